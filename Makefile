@@ -32,7 +32,7 @@ deb: .venv/.report
 	packaging/build-deb $(BIN)/python
 
 test-vm: deb  ## needs root, and the Debian packages that .ci/run installs
-	sim/vm/lab dist/dvfsd_*_all.deb
+	sim/vm/lab dist/dvfsd_*_all.deb $(MACHINES)
 
 test-packaging: .venv/.dev
 	packaging/check $(BIN)

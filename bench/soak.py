@@ -116,7 +116,7 @@ class Faults:
 
 
 def soak(root: Path, seconds: float, seed: int = 0, spell_s: float = 120.0) -> Outcome:
-    chance, kernel = random.Random(seed), Kernel(root, [[0], [1], [2], [3]], governor="performance", rapl=True)
+    chance, kernel = random.Random(seed), Kernel(root, [[0], [1], [2], [3]], governor="powersave", rapl=True)
     faults, seen, process = Faults(kernel, chance), Counter[str](), psutil.Process()
     kernel.put(f"{_ZONE}/type", "x86_pkg_temp")
     (root / "dvfsd.toml").write_text(_CONFIG)

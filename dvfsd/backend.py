@@ -1,6 +1,6 @@
 """What the daemon needs of a host. Linux and the simulator both provide it."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
@@ -27,6 +27,7 @@ class Policy:
     driver: str
     switch_s: float = 0.0  # 0 if unknown
     efficient_khz: int = 0  # firmware says that slower steps cost more for each unit of work
+    base_khz: int = 0  # the highest clock without turbo; 0 if unknown
 
 
 class Band(NamedTuple):
@@ -39,8 +40,11 @@ class Band(NamedTuple):
 class Topology:
     """Policies as arrays. Arrays over CPUs list the first policy's CPUs first, and so on."""
 
-    def __init__(self, policies: Sequence[Policy]) -> None:
+    def __init__(
+        self, policies: Sequence[Policy], uncore_steps_khz: Mapping[int, tuple[int, ...]] | None = None
+    ) -> None:
         self.policies = tuple(policies)
+        self.uncore_steps_khz = dict(uncore_steps_khz or {})  # by package
         self.cpus = np.array([cpu for policy in policies for cpu in policy.cpus], dtype=int)
         self.sizes = np.array([len(policy.cpus) for policy in policies], dtype=int)
         self.packages = sorted({policy.package for policy in policies})
@@ -136,6 +140,20 @@ class PowerTable(NamedTuple):
     idle_watts: tuple[float, ...]
 
 
+class Restraint(NamedTuple):
+    """A limit on a policy that is not dvfsd's."""
+
+    ceiling_khz: float
+    cause: str
+
+
+class UncoreState(NamedTuple):
+    package: int
+    ceiling_khz: float
+    delivered_khz: float | None
+    hands_off: str
+
+
 class Backend(Protocol):
     problems: Problems
     topology: Topology  # replaced, never changed, when the host changes
@@ -150,19 +168,30 @@ class Backend(Protocol):
     def close(self) -> None:
         """Put every setting back."""
 
-    def claim(self, policies: Array) -> None:
-        """Steer the policies in this mask, and give the others back."""
+    def claim(self, policies: Array, capping: Array | None = None) -> None:
+        """Steer the policies in this mask, and give the others back. Those in `capping` have a cap to hold."""
 
     def sample(self, now: float) -> Sample | None:
         """None when there is nothing trustworthy to compare with, as at the start or after a suspend."""
 
     def apply(self, band: Band, now: float) -> None: ...
 
+    def apply_uncore(self, ceilings_khz: Mapping[int, float]) -> None:
+        """By package. The uncore of any other package is given back."""
+
     def review(self, now: float) -> None:
         """The slower checks, about once a second. May replace `topology`."""
 
     def hands_off(self) -> dict[int, str]:
         """Why each policy that cannot be steered just now cannot, by policy number."""
+
+    def restraints(self) -> dict[int, Restraint]:
+        """By policy number, for those that have one."""
+
+    def why_above_ceiling(self, index: int) -> str:
+        """The likely reason why that policy of the topology runs faster than it was told to."""
+
+    def uncore_states(self) -> list[UncoreState]: ...
 
     def metered_packages(self) -> frozenset[int]: ...
 

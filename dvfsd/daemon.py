@@ -9,11 +9,12 @@ from typing import Self
 from dvfsd import __version__
 from dvfsd.backend import Backend, Band, Sample
 from dvfsd.config import Config
+from dvfsd.control.delivery import Delivery
 from dvfsd.control.fitness import check_fitness
 from dvfsd.control.meter import Meter, Spent, Totals
 from dvfsd.control.model_store import ModelStore
 from dvfsd.control.roster import Roster
-from dvfsd.control.status import Reporter, Status, policy_rows, waiting_row
+from dvfsd.control.status import Hindrances, Reporter, Status, policy_rows, uncore_rows, waiting_row
 from dvfsd.control.workload import Workload
 from dvfsd.errors import DvfsdError
 from dvfsd.linux.backend import LinuxBackend
@@ -101,11 +102,12 @@ class Cycle:
     def set_steering(self, steering: bool) -> None:
         """While off, the host has its own settings back, and dvfsd only measures."""
         self._steering = steering
-        self.backend.claim(self.roster.claimed & steering)
+        self.backend.claim(self.roster.claimed & steering, self.roster.capping)
 
     def status(self) -> Status:
         backend, roster = self.backend, self.roster
-        rows = [self._reporter.describe(w, backend, self.now, idle=self.idle) for w in roster.workloads]
+        hindrances = Hindrances(backend, self._delivery)
+        rows = [self._reporter.describe(w, hindrances, self.now, idle=self.idle) for w in roster.workloads]
         for config in roster.waiting:
             reason = f"{config.unit} is not running." if config.unit else "Its CPUs are offline or have no policy."
             rows.append(waiting_row(config.name, config.aim.goal.name, reason))
@@ -122,7 +124,8 @@ class Cycle:
             "errors": dict(backend.problems.counts),
             "problems": list(backend.problems.active.values())[:20],
             "workloads": rows,
-            "policies": policy_rows(backend, self.meter, self._band, roster.workloads),
+            "policies": policy_rows(backend.topology, hindrances, self.meter, self._band, roster.workloads),
+            "uncores": uncore_rows(backend),
         }
 
     def _estimate_and_decide(self, sample: Sample, *, review: bool) -> None:
@@ -131,6 +134,7 @@ class Cycle:
         for workload in workloads:
             workload.estimate(sample, review=review)
         if review:
+            self._delivery.review(sample, self._band, steered=self._obeyed)
             busiest = max((float(workload.demand.busy.max()) for workload in workloads), default=0.0)
             was_idle, self.idle = self.idle, busiest < (_AWAKE_ABOVE if self.idle else _IDLE_BELOW)
             if was_idle and not self.idle:
@@ -179,7 +183,7 @@ class Cycle:
     def _enlist(self, kept: Sequence[Workload] = ()) -> None:
         self._topology, self._band = self.backend.topology, self.backend.topology.open_band
         self.roster = Roster(self.backend, self.config, self.meter.power, kept)
-        self.idle = False
+        self.idle, self._delivery = False, Delivery(self.backend)
         polls_urls = any(workload.feed and workload.feed.off_loop for workload in self.roster.workloads)
         self._idle_s = max(_IDLE_WITH_URL_S if polls_urls else _IDLE_S, self.config.interval_s)
         self.set_steering(self._steering)

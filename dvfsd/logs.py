@@ -18,7 +18,7 @@ def printable(text: str) -> str:
 class Problems:
     """What is wrong now. A problem is logged when it begins and when it ends, not each time it is met."""
 
-    KINDS = ("sample", "write", "rival", "conflict", "source", "sensor", "state", "config", "internal")
+    KINDS = ("sample", "write", "rival", "conflict", "source", "sensor", "state", "config", "hardware", "internal")
 
     def __init__(self) -> None:
         self.counts = dict.fromkeys(self.KINDS, 0)

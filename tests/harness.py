@@ -17,6 +17,10 @@ import dvfsd
 from dvfsd.cli import main
 from dvfsd.cli._goal_options import workload_from
 from dvfsd.daemon import Cycle
+from dvfsd.linux.knobs.steering import Steering
+from dvfsd.linux.policies import discover
+from dvfsd.linux.sysfs import Sysfs
+from dvfsd.logs import Problems
 from dvfsd_sim.backend import SimBackend
 from dvfsd_sim.scenario import load_scenario
 
@@ -38,6 +42,11 @@ def daemon_on(tree, text="", **options):
     with dvfsd.Daemon(config(tree.root, text), tree.root, **options) as daemon:
         yield daemon
         assert daemon.status()["errors"]["internal"] == 0
+
+
+def found_in(tree):
+    sysfs = Sysfs(tree.root)
+    return discover(sysfs, Steering(sysfs, Problems(), dry_run=True).domain)
 
 
 def abandon(daemon):

@@ -35,7 +35,17 @@ def view(status: Mapping[str, Any]) -> Group:
         )
         for policy in status["policies"]
     )
-    return Group(*parts, "", table(("policy", "CPUs", "band", "delivered", "busy", "power model"), rows, left=2))
+    parts += ["", table(("policy", "CPUs", "band", "delivered", "busy", "power model"), rows, left=2)]
+    for policy in status["policies"]:
+        if policy.get("limited_by"):
+            ceiling = f"{policy['effective_ceiling_hertz'] / 1e9:.2f} GHz"
+            parts.append(
+                plain(f"policy {policy['policy']}: at most {ceiling}; limited by {policy['limited_by']}", "yellow")
+            )
+    for uncore in status.get("uncores", ()):
+        ceiling = f"{uncore['ceiling_hertz'] / 1e9:.2f} of {uncore['top_hertz'] / 1e9:.2f} GHz"
+        parts.append(plain(f"uncore {uncore['package']}: at most {ceiling}{', hands off' * uncore['hands_off']}"))
+    return Group(*parts)
 
 
 def _band(row: Mapping[str, Any]) -> str:

@@ -6,8 +6,8 @@ import click
 
 from dvfsd.cli._options import json_option, print_json
 from dvfsd.errors import DvfsdError
-from dvfsd.linux.lock import AlreadyRunningError
-from dvfsd.linux.restore import Outcome, restore
+from dvfsd.linux.knobs.lock import AlreadyRunningError
+from dvfsd.linux.knobs.restore import Outcome, restore
 
 
 @click.command("restore")
@@ -16,7 +16,7 @@ from dvfsd.linux.restore import Outcome, restore
 @json_option
 @click.pass_obj
 def command(root: Path, reset: bool, if_stopped: bool, as_json: bool) -> None:
-    """Put back the settings that a killed dvfsd left. It is safe to repeat.
+    """Put back the settings that a killed dvfsd changed and still owns. It is safe to repeat.
 
     \b
     Examples:
@@ -28,10 +28,10 @@ def command(root: Path, reset: bool, if_stopped: bool, as_json: bool) -> None:
     except AlreadyRunningError:
         if not if_stopped:
             raise
-        outcome = Outcome([], [], [])
+        outcome = Outcome([], [], [], [])
     if as_json:
         print_json(outcome._asdict())
-    elif not any(outcome):
+    elif not (outcome.restored or outcome.owed or outcome.failed):
         click.echo("Nothing to restore.")
     else:
         owed = f"; {len(outcome.owed)} offline, to be restored on return" if outcome.owed else ""

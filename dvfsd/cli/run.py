@@ -13,8 +13,8 @@ from dvfsd.cli._options import FILE, Parsed, config_option, seed_option, simulat
 from dvfsd.config import Config
 from dvfsd.daemon import Cycle
 from dvfsd.inputs.units import SIZE_BYTES, parse_address
+from dvfsd.linux.rivals import running_rivals
 from dvfsd.linux.sysfs import Sysfs
-from dvfsd.linux.system import running_rivals
 from dvfsd.logs import log
 from dvfsd.service.client import socket_path
 from dvfsd.service.loop import Service
@@ -77,7 +77,7 @@ def command(
         gc.freeze()
         while set(service.run()) == {signal.SIGHUP}:
             service.reload(load)
-    log.info("stopped" if harmless else "stopped, and the original settings are back")
+    log.info("stopped" if harmless else "stopped, and what dvfsd changed is given back")
 
 
 def _announce(root: Path, cycle: Cycle) -> None:
@@ -90,4 +90,4 @@ def _announce(root: Path, cycle: Cycle) -> None:
     for why in sorted(set(backend.hands_off().values())):
         log.warning("some policies are not steered: %s", why)
     for name, remedy in ({} if backend.simulated else running_rivals(Sysfs(root))).items():
-        log.warning("%s also sets the frequency. To keep it from that: %s", name, remedy)
+        log.warning("%s also sets the frequency. Remedy: %s", name, remedy)

@@ -51,14 +51,9 @@ def read_workload(section: Section, default_name: str, *, simulated: bool = Fals
         battery_aim=_read_aim(section.table("on_battery"), aim, simulated) if section.has("on_battery") else None,
         cpus=section.get("cpus", _cpus, None),
         unit=section.get("unit", _unit, None),
-        min_khz=section.get("min_frequency", units.FREQUENCY_KHZ, None),
-        max_khz=section.get("max_frequency", units.FREQUENCY_KHZ, None),
-        max_celsius=section.get("max_temperature", units.CELSIUS, None),
     )
     if workload.cpus and workload.unit:
         section.complain("unit", "cannot go with cpus; keep one of them")
-    if workload.min_khz and workload.max_khz and workload.min_khz > workload.max_khz:
-        section.complain("min_frequency", "is above max_frequency; swap them")
     return workload
 
 
@@ -77,7 +72,19 @@ def _read_power(section: Section) -> PowerConfig | None:
 
 
 def _read_aim(section: Section, mains: Aim | None, simulated: bool) -> Aim:
-    """A goal and its source. On battery, what is not said again is taken from `mains` where it fits."""
+    """On battery, what is not said again is taken from `mains` where it fits."""
+    aim, usual = _read_goal(section, mains, simulated), mains or Aim()
+    min_khz = section.get("min_frequency", units.FREQUENCY_KHZ, None)
+    max_khz = section.get("max_frequency", units.FREQUENCY_KHZ, None)
+    if min_khz and max_khz and min_khz > max_khz:
+        section.complain("min_frequency", "is above max_frequency; swap them")
+    max_celsius = section.get("max_temperature", units.CELSIUS, usual.max_celsius)
+    return replace(
+        aim, min_khz=min_khz or usual.min_khz, max_khz=max_khz or usual.max_khz, max_celsius=max_celsius
+    )
+
+
+def _read_goal(section: Section, mains: Aim | None, simulated: bool) -> Aim:
     usual = mains.goal.name if mains else GoalSpec().name
     name = section.get("goal", one_of(GOALS), None) if section.has("goal") else usual
     if name is None:
@@ -149,6 +156,6 @@ def _cpus(value: object) -> frozenset[int] | None:
 
 
 def _unit(value: object) -> str:
-    if not re.fullmatch(r"[\w:@.\\-]+\.(service|slice|scope)", name := text(value)):
+    if not re.fullmatch(r"[^/\0]+\.(service|slice|scope)", name := text(value)):
         raise ValueError(f'{name!r} is not a service, slice or scope; write it like "encoder.service"')
     return name

@@ -8,10 +8,13 @@ from dvfsd.goals import GoalSpec
 
 @dataclass(frozen=True)
 class Aim:
-    """A goal, and where its measurements come from."""
+    """A goal, where its measurements come from, and the limits that go with it."""
 
     goal: GoalSpec = field(default_factory=GoalSpec)
     source: SourceSpec | None = None
+    min_khz: float | None = None
+    max_khz: float | None = None
+    max_celsius: float | None = None
 
 
 @dataclass(frozen=True)
@@ -21,9 +24,6 @@ class WorkloadConfig:
     battery_aim: Aim | None = None
     cpus: frozenset[int] | None = None  # None is all of them
     unit: str | None = None
-    min_khz: float | None = None
-    max_khz: float | None = None
-    max_celsius: float | None = None
 
 
 @dataclass(frozen=True)

@@ -41,10 +41,11 @@ def _workload_problems(workload: WorkloadConfig, backend: Backend) -> Iterator[s
     if not policies:
         return
     lowest_khz, highest_khz = min(p.steps_khz[0] for p in policies), max(p.hardware_max_khz for p in policies)
-    if workload.min_khz and workload.min_khz > highest_khz:
-        yield f"min_frequency: these CPUs go no higher than {FREQUENCY_KHZ.show(highest_khz)}; lower it"
-    if workload.max_khz and workload.max_khz < lowest_khz:
-        yield f"max_frequency: these CPUs go no lower than {FREQUENCY_KHZ.show(lowest_khz)}; raise it"
+    for aim, table in ((workload.aim, ""), (workload.battery_aim, "on_battery.")):
+        if aim and aim.min_khz and aim.min_khz > highest_khz:
+            yield f"{table}min_frequency: these CPUs go no higher than {FREQUENCY_KHZ.show(highest_khz)}; lower it"
+        if aim and aim.max_khz and aim.max_khz < lowest_khz:
+            yield f"{table}max_frequency: these CPUs go no lower than {FREQUENCY_KHZ.show(lowest_khz)}; raise it"
     capped = any(aim and GOALS[aim.goal.name].caps_power for aim in (workload.aim, workload.battery_aim))
     if capped and not workload.unit and not {p.package for p in policies} <= backend.metered_packages():
         yield "goal: a power cap needs a readable RAPL counter; run as root, or see `dvfsd doctor`"

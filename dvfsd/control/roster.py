@@ -77,9 +77,9 @@ class Roster:
                 self.waiting.append(config)
         for gone in known.values():
             gone.close()
-        self.claimed = np.any(
-            [np.zeros(len(backend.topology.policies)), *(w.mask for w in self.workloads)], axis=0
-        )
+        nothing = np.zeros(len(backend.topology.policies))
+        self.claimed = np.any([nothing, *(w.mask for w in self.workloads)], axis=0)
+        self.capping = np.any([nothing, *(w.mask for w in self.workloads if w.capping)], axis=0)
         self.needs_watts = any(workload.goal.caps_power for workload in self.workloads)
         self.arbiter = Arbiter(backend.topology, self.workloads)
         return self.workloads != before

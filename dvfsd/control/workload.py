@@ -33,13 +33,14 @@ class Workload:
         if aim.source:
             source = backend.open_source(aim.source, self.topology.cpus.tolist())
             self.feed = Feed(source, aim.source, self.subject, self._problems)
-        self.heat = HeatCap(self.topology, config.max_celsius) if config.max_celsius else None
+        self.heat = HeatCap(self.topology, aim.max_celsius) if aim.max_celsius else None
+        self.capping = bool(self.goal.caps_power or self.heat or aim.max_khz)
 
         self._limits = None
-        if config.min_khz or config.max_khz:
-            highest_khz = self.topology.steps.round_down(config.max_khz or math.inf)
+        if aim.min_khz or aim.max_khz:
+            highest_khz = self.topology.steps.round_down(aim.max_khz or math.inf)
             self._limits = (
-                np.minimum(self.topology.steps.round_up(config.min_khz or 0.0), highest_khz),
+                np.minimum(self.topology.steps.round_up(aim.min_khz or 0.0), highest_khz),
                 highest_khz,
             )
         self._asked = self.applied = self.topology.open_band

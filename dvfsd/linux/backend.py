@@ -3,35 +3,40 @@
 import math
 import re
 import time
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import ExitStack
 from pathlib import Path
 from weakref import WeakSet
 
 import numpy as np
 
-from dvfsd.backend import Array, Band, PowerTable, Sample, Source, SourceSpec, Topology
+from dvfsd.backend import Array, Band, PowerTable, Restraint, Sample, Source, SourceSpec, Topology, UncoreState
 from dvfsd.errors import DvfsdError, KernelFileError, reason
-from dvfsd.linux import cgroup, power_supply
-from dvfsd.linux.busy_clock import BusyClock, has_aperf
-from dvfsd.linux.energy_model import read_energy_model
-from dvfsd.linux.frequency import FrequencyReader
-from dvfsd.linux.journal import Journal
-from dvfsd.linux.lock import host_lock
-from dvfsd.linux.perf import PerfSource
-from dvfsd.linux.policies import discover, read_cpus, why_no_cpufreq
-from dvfsd.linux.procstat import ProcStat
-from dvfsd.linux.rapl import Rapl
-from dvfsd.linux.steering import Steering
+from dvfsd.linux import cgroup
+from dvfsd.linux.cpus import read_cpus
+from dvfsd.linux.knobs.lock import host_lock
+from dvfsd.linux.knobs.steered import Mode
+from dvfsd.linux.knobs.steering import Steering
+from dvfsd.linux.policies import discover, why_no_cpufreq
+from dvfsd.linux.sensors import power_supply
+from dvfsd.linux.sensors.boost import BoostWatch
+from dvfsd.linux.sensors.busy_clock import BusyClock, find_counters
+from dvfsd.linux.sensors.energy_model import read_energy_model
+from dvfsd.linux.sensors.frequency import FrequencyReader
+from dvfsd.linux.sensors.perf import PerfSource
+from dvfsd.linux.sensors.procstat import ProcStat
+from dvfsd.linux.sensors.rapl import Rapl
+from dvfsd.linux.sensors.thermal import Thermometer
+from dvfsd.linux.survey import guesses
 from dvfsd.linux.sysfs import CPU, Sysfs
-from dvfsd.linux.thermal import Thermometer
 from dvfsd.linux.udev import Hotplug
+from dvfsd.linux.uncores import discover_uncores
 from dvfsd.logs import Problems, log
 from dvfsd.sources.spec import DEVICE_COUNTERS, is_url
 
 # udev tells of no driver change, and its events can be lost, so these are also looked at on a timer.
-_TELLTALES = (f"{CPU}/online", f"{CPU}/intel_pstate/status", f"{CPU}/amd_pstate/status")
-_TELLTALE_S, _MISSING_POLICY_S = 3.0, 30.0
+_POLLED = (f"{CPU}/online", f"{CPU}/intel_pstate/status", f"{CPU}/amd_pstate/status")
+_POLL_S, _MISSING_POLICY_S = 3.0, 30.0
 _SUSPENDED_S = 0.5
 
 
@@ -48,23 +53,25 @@ class LinuxBackend:
         self.state_folder: Path | None = sysfs.root / "var/lib/dvfsd"
         names = re.findall(r"(?m)^(?:model name|CPU part)\s*:\s*(.*)", sysfs.read("proc/cpuinfo") or "")
         self.cpu_model = names[0] if names else "unknown"
-        self._journal, self._thermometer = Journal(sysfs), Thermometer(sysfs)
-        self._steering = Steering(sysfs, self.problems, self._journal)
+        self._thermometer, self._boost = Thermometer(sysfs), BoostWatch()
+        self._steering = Steering(sysfs, self.problems, dry_run=dry_run)
+        self._said: set[str] = set()
         self._held, self._readers = ExitStack(), ExitStack()
         self._perf_sources: WeakSet[PerfSource] = WeakSet()
         self._busy_clock: BusyClock | None = None
         self._sampled_at = self._looked_at = self._scanned_at = -math.inf
 
     def open(self) -> None:
-        if not discover(self._sysfs, {}):
+        if not discover(self._sysfs, Steering(self._sysfs, Problems(), dry_run=True).domain):
             raise DvfsdError(f"{why_no_cpufreq(self._sysfs)}. To see dvfsd work without it: dvfsd run --simulate")
         with ExitStack() as held:
             if not self.dry_run:
                 held.enter_context(host_lock(self._sysfs.root, brief=False))
-            self._journal.load()
-            if self._journal.entries and not self.dry_run:
+            held.callback(self._steering.close)
+            self._steering.journal.load()
+            if self._steering.journal.domains and not self.dry_run:
                 log.warning("the last run left its limits behind; restoring the originals first")
-                for failure in self._steering.restore(list(self._journal.entries)):
+                for failure in self._steering.restore().failed:
                     self.problems.report("write", "restore", failure)
             held.enter_context(self._readers)
             self._hotplug = Hotplug() if self._sysfs.is_this_host else None
@@ -74,21 +81,27 @@ class LinuxBackend:
 
     def close(self) -> None:
         with self._held:
-            failures = [] if self.dry_run else self._steering.restore(list(self._journal.entries))
-        if failures:
-            raise DvfsdError(f"not everything was restored: {failures[0]}. Run `dvfsd restore` to try again.")
-        if self._journal.entries and not self.dry_run:
-            log.warning("%d offline policies will be restored when they return", len(self._journal.entries))
+            if self.dry_run:
+                return
+            outcome = self._steering.restore()
+        if outcome.failed:
+            raise DvfsdError(
+                f"not everything was restored: {outcome.failed[0]}. Run `dvfsd restore` to try again."
+            )
+        if outcome.owed:
+            log.warning("%d offline policies will be restored when they return", len(outcome.owed))
 
-    def claim(self, policies: Array) -> None:
+    def claim(self, policies: Array, capping: Array | None = None) -> None:
         if not self.dry_run:
-            self._steering.claim(policies.tolist())
+            self._steering.claim(policies, np.zeros_like(policies) if capping is None else capping)
             self._band = self.topology.open_band
 
     def sample(self, now: float) -> Sample | None:
+        self._steering.begin_step(now)
         asleep_s, self._asleep_s = self._asleep_s, _time_asleep_s()
         if self._asleep_s - asleep_s > _SUSPENDED_S:
             log.info("resumed from suspend")
+            self._steering.forget_requests()
             self._scan()
         seconds, self._sampled_at = now - self._sampled_at, now
         try:
@@ -108,30 +121,62 @@ class LinuxBackend:
     def apply(self, band: Band, now: float) -> None:
         if not self.dry_run:
             self._band = band
-            self._steering.apply(band, now)
+            self._steering.apply(band)
+
+    def apply_uncore(self, ceilings_khz: Mapping[int, float]) -> None:
+        if not self.dry_run:
+            self._steering.apply_uncore(ceilings_khz)
 
     def review(self, now: float) -> None:
         due = self._hotplug is not None and self._hotplug.happened()
-        if now - self._looked_at >= _TELLTALE_S:
+        if now - self._looked_at >= _POLL_S:
             self._looked_at = now
-            due |= self._telltales() != self._seen_telltales
+            due |= self._poll() != self._polled
             if self._cpus_without_policy and now - self._scanned_at >= _MISSING_POLICY_S:
-                self._scanned_at = now
-                due |= len(discover(self._sysfs, {})) != len(self.topology.policies)
-        if not due and not self.dry_run:
-            self._steering.review(now)
-        if due or self._steering.scan_due:
-            self._scan(afresh=due)
+                self._scanned_at, self._steering.scan_due = now, True
+        if not due:
+            self._steering.review()
+        if due or self._steering.scan_due or self._boost.review(self._frequency.instant_khz):
+            self._scan(afresh=due or self._steering.driver_replaced)
         elif self._busy_clock:
             try:
                 self._busy_clock.review()
             except OSError as error:
-                log.info("APERF and MPERF cannot be read (%s); cpufreq's own readings are used", reason(error))
+                log.info(
+                    "the clock's counters cannot be read (%s); cpufreq's own readings are used", reason(error)
+                )
                 self._busy_clock.close()
                 self._busy_clock = None
 
     def hands_off(self) -> dict[int, str]:
-        return {c.found.policy.number: why for c in self._steering.controls if (why := c.hands_off)}
+        pairs = zip(self.topology.policies, self._steering.policies, strict=True)
+        return {policy.number: each.hands_off for policy, each in pairs if each.mode is not Mode.STEERING}
+
+    def restraints(self) -> dict[int, Restraint]:
+        pairs = zip(self.topology.policies, self._steering.policies, strict=True)
+        return {policy.number: restraint for policy, each in pairs if (restraint := each.restraint)}
+
+    def why_above_ceiling(self, index: int) -> str:
+        domain = self._steering.policies[index].domain
+        if domain.raised:
+            return "under a configurable TDP, the driver raises any ceiling in the turbo range to the maximum"
+        if self._sysfs.number(f"{domain.folder}/auto_select"):
+            return "firmware picks the clock (auto_select), and takes the limits only as a hint"
+        if domain.bounds.lift_khz:
+            return "intel_pstate's min_perf_pct stands"
+        return "a faster CPU shares its clock, or firmware overrides it"
+
+    def uncore_states(self) -> list[UncoreState]:
+        states = []
+        for package in self.topology.uncore_steps_khz:
+            dies = self._steering.uncores(package)
+            clocks = list(filter(None, (self._sysfs.number(f"{d.domain.folder}/current_freq_khz") for d in dies)))
+            ceiling_khz = max(
+                die.domain.ceiling_khz if die.hands_off else die.domain.ceiling.request for die in dies
+            )
+            hands_off = next(filter(None, (die.hands_off for die in dies)), "")
+            states.append(UncoreState(package, ceiling_khz, max(clocks, default=None), hands_off))
+        return states
 
     def metered_packages(self) -> frozenset[int]:
         return self._rapl.packages
@@ -164,27 +209,33 @@ class LinuxBackend:
             return source
         # These bring psutil, http.client and ssl with them, which the default goal has no use for.
         if scheme in DEVICE_COUNTERS:
-            from dvfsd.linux.system import DeviceSource
+            from dvfsd.linux.sensors.devices import DeviceSource
 
             return DeviceSource(self._sysfs, spec)
         from dvfsd.sources.pages import FileSource, UrlSource
 
         return UrlSource(spec) if is_url(spec.location) else FileSource(spec)
 
-    def _telltales(self) -> list[bytes]:
-        return [self._sysfs.read_bytes(path) for path in _TELLTALES]
+    def _poll(self) -> list[bytes]:
+        return [self._sysfs.read_bytes(path) for path in _POLLED]
 
     def _scan(self, *, afresh: bool = True) -> None:
-        """Find the policies again. With `afresh`, or if they have changed, drop every baseline too."""
-        sysfs = self._sysfs
-        self._seen_telltales = self._telltales()
-        if not self.dry_run:
-            self._steering.give_back_reset_policies()
-        found = discover(sysfs, self._journal.entries)
-        if changed := tuple(each.policy for each in found) != self.topology.policies:
-            self.topology = Topology([each.policy for each in found])
+        """Find the clocks again. With `afresh`, or if they have changed, drop every baseline too."""
+        sysfs, steering = self._sysfs, self._steering
+        self._polled = self._poll()
+        found, uncores = (
+            discover(sysfs, steering.domain, self._boost.khz),
+            discover_uncores(sysfs, steering.domain),
+        )
+        policies = tuple(each.policy for each in found)
+        uncore_steps = {package: max(dies.values(), key=max) for package, dies in uncores.items()}
+        if changed := (policies, uncore_steps) != (self.topology.policies, self.topology.uncore_steps_khz):
+            self.topology = Topology(policies, uncore_steps)
         self._cpus_without_policy = not found or len(read_cpus(sysfs, f"{CPU}/online")) > len(self.topology.cpus)
-        self._steering.adopt(found, afresh=afresh)
+        steering.use({each.domain.folder: each.policy.steps_khz for each in found}, uncores)
+        for guess in sorted({guess for each in found for guess in guesses(each.domain)} - self._said):
+            self._said.add(guess)
+            log.info("%s", guess)
         if not (afresh or changed):
             return
         self._readers.close()
@@ -193,7 +244,9 @@ class LinuxBackend:
         self._band, self._rapl = self.topology.open_band, Rapl(sysfs)
         self._stat = ProcStat(sysfs, self.topology.cpus)
         self._frequency = FrequencyReader(sysfs, self.problems, found)
-        self._busy_clock = BusyClock(sysfs, self.topology) if sysfs.is_this_host and has_aperf(sysfs) else None
+        self._boost.follow(sysfs, found)
+        counters = find_counters(sysfs, policies[0].cpus[0]) if found else None
+        self._busy_clock = BusyClock(counters[1], self.topology) if counters else None
         for reader in (self._stat, self._frequency, self._busy_clock):
             if reader:
                 self._readers.callback(reader.close)

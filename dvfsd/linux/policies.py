@@ -1,40 +1,31 @@
 """Finding the cpufreq policies."""
 
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import lru_cache
 from typing import NamedTuple
 
 from dvfsd.backend import Policy
-from dvfsd.inputs.units import parse_cpus
-from dvfsd.linux.restore import policy_folders
-from dvfsd.linux.settings import Settings, reachable_khz, read_limits
+from dvfsd.linux.bounds import P_STATE_KHZ
+from dvfsd.linux.cpus import policy_folders, read_cpus
+from dvfsd.linux.knobs.domain import Domain
 from dvfsd.linux.sysfs import CPU, Sysfs
 
-# Without a table, steps are made at the spacing of Intel's P-states.
-_GRID_KHZ = 100_000
 # Anything longer means "unknown", or is a sampling hint and not time that the CPU loses.
 _LONGEST_SWITCH_NS = 1_000_000
+_HIGHEST_KHZ = 10**8
 
 
 class Found(NamedTuple):
     policy: Policy
-    folder: str
-    limits: Settings
-    reachable_khz: int
-    has_table: bool
+    domain: Domain
 
 
-def read_cpus(sysfs: Sysfs, path: str) -> frozenset[int]:
-    try:
-        return parse_cpus((sysfs.read(path) or "").partition("\n")[0])
-    except ValueError:
-        return frozenset()
-
-
-def discover(sysfs: Sysfs, originals: Mapping[str, Settings]) -> list[Found]:
-    """The online policies. Where `originals` has one, its limits stand in for ours in the files."""
+def discover(
+    sysfs: Sysfs, domain_of: Callable[[str, str], Domain], boost_khz: Mapping[int, int] | None = None
+) -> list[Found]:
+    """The online policies. `boost_khz` has the clocks that top table entries were seen to run at, by entry."""
     online = read_cpus(sysfs, f"{CPU}/online")
     found: list[Found] = []
     taken: set[int] = set()
@@ -42,10 +33,15 @@ def discover(sysfs: Sysfs, originals: Mapping[str, Settings]) -> list[Found]:
         related = read_cpus(sysfs, f"{folder}/related_cpus")
         cpus = read_cpus(sysfs, f"{folder}/affected_cpus") if sysfs.exists(f"{folder}/affected_cpus") else related
         cpus = cpus & online if online else cpus
+        low, high = (sysfs.number(f"{folder}/scaling_{end}_freq") for end in ("min", "max"))
         # In the old layout every CPU of a shared policy shows the same folder.
-        if cpus and taken.isdisjoint(cpus) and (limits := read_limits(sysfs, folder)):
-            taken |= cpus
-            found.append(_describe(sysfs, number, folder, cpus, related | cpus, limits, originals.get(folder)))
+        if cpus and taken.isdisjoint(cpus) and low is not None and high and min(low, high) >= 0:
+            domain = domain_of(folder, sysfs.word(f"{folder}/scaling_driver") or "unknown")
+            if 0 < domain.range_khz[1] < _HIGHEST_KHZ:
+                taken |= cpus
+                found.append(
+                    Found(_describe(sysfs, number, domain, cpus, related | cpus, boost_khz or {}), domain)
+                )
     # Old kernels list the whole hardware domain as related, though each CPU has a policy of its own.
     claims = Counter(cpu for each in found for cpu in each.policy.members)
     return [
@@ -56,45 +52,47 @@ def discover(sysfs: Sysfs, originals: Mapping[str, Settings]) -> list[Found]:
     ]
 
 
+def may_boost(sysfs: Sysfs, domain: Domain) -> bool:
+    """Whether the top table entry may stand for a higher clock."""
+    if not domain.driver.top_entry_boosts or domain.range_khz[1] not in domain.bounds.table_khz[-1:]:
+        return False
+    return 0 not in (sysfs.number(f"{CPU}/cpufreq/boost"), sysfs.number(f"{domain.folder}/boost"))
+
+
 def _describe(
     sysfs: Sysfs,
     number: int,
-    folder: str,
+    domain: Domain,
     cpus: frozenset[int],
     members: frozenset[int],
-    limits: Settings,
-    original: Settings | None,
-) -> Found:
-    reachable = reachable_khz(sysfs, folder, limits.driver)
-    if original:
-        high = (
-            max(original.max_khz, reachable) if original.max_was_open and reachable < 10**8 else original.max_khz
-        )
-        limits = replace(limits, min_khz=original.min_khz, max_khz=high)
-    low, high = limits.min_khz, limits.max_khz
-    table = " ".join(sysfs.read(f"{folder}/scaling_{kind}_frequencies") or "" for kind in ("available", "boost"))
-    steps_khz, has_table = _steps(table, low, high)
+    boost_khz: Mapping[int, int],
+) -> Policy:
+    folder, (low, high) = domain.folder, domain.range_khz
+    hardware_khz, top_khz = max(sysfs.number(f"{folder}/cpuinfo_max_freq") or high, 1), 0
+    if may_boost(sysfs, domain):
+        top_khz = hardware_khz = max(hardware_khz, boost_khz.get(high, 0), high)
     latency_ns = sysfs.number(f"{folder}/cpuinfo_transition_latency") or 0
-    policy = Policy(
+    efficient_file = domain.driver.default_floor_file
+    return Policy(
         number=number,
         cpus=tuple(sorted(cpus)),
         members=tuple(sorted(members)),
         package=max(sysfs.number(f"{CPU}/cpu{min(cpus)}/topology/physical_package_id") or 0, 0),
-        steps_khz=steps_khz,
-        hardware_max_khz=max(sysfs.number(f"{folder}/cpuinfo_max_freq") or high, 1),
-        driver=limits.driver,
+        steps_khz=steps_between(domain.bounds.table_khz, low, high, top_khz),
+        hardware_max_khz=hardware_khz,
+        driver=domain.driver_name,
         switch_s=latency_ns / 1e9 if 0 < latency_ns <= _LONGEST_SWITCH_NS else 0.0,
-        efficient_khz=sysfs.number(f"{folder}/amd_pstate_lowest_nonlinear_freq") or 0,
+        efficient_khz=(sysfs.number(f"{folder}/{efficient_file}") or 0) if efficient_file else 0,
+        base_khz=domain.bounds.base_khz,
     )
-    return Found(policy, folder, limits, reachable, has_table)
 
 
 @lru_cache(maxsize=64)
-def _steps(table: str, low_khz: int, high_khz: int) -> tuple[tuple[int, ...], bool]:
-    """Cached, so that thousands of like policies share one tuple."""
-    listed = {int(word) for word in table.split() if word.isdecimal()}
-    steps = listed or {low_khz, high_khz, *range(low_khz // _GRID_KHZ * _GRID_KHZ, high_khz, _GRID_KHZ)}
-    return tuple(sorted(khz for khz in steps if max(low_khz, 1) <= khz <= high_khz)) or (high_khz,), bool(listed)
+def steps_between(table_khz: tuple[int, ...], low_khz: int, high_khz: int, top_khz: int = 0) -> tuple[int, ...]:
+    """`top_khz` is what the top step really runs at. Cached, so that thousands of like policies share a tuple."""
+    steps = table_khz or {low_khz, high_khz, *range(low_khz // P_STATE_KHZ * P_STATE_KHZ, high_khz, P_STATE_KHZ)}
+    within = sorted(khz for khz in steps if max(low_khz, 1) <= khz <= high_khz) or [high_khz]
+    return (*within[:-1], top_khz or within[-1])
 
 
 def why_no_cpufreq(sysfs: Sysfs) -> str:

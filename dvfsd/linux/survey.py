@@ -6,20 +6,23 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from dvfsd.errors import DvfsdError, SourceError
-from dvfsd.inputs.units import show_cpus
-from dvfsd.linux import governors
-from dvfsd.linux.busy_clock import has_aperf
-from dvfsd.linux.control import PolicyControl
-from dvfsd.linux.energy_model import read_energy_model
-from dvfsd.linux.journal import Journal
-from dvfsd.linux.perf import DEVICES, PerfSource
-from dvfsd.linux.policies import Found, discover, why_no_cpufreq
-from dvfsd.linux.power_supply import system_batteries
-from dvfsd.linux.procstat import parse
-from dvfsd.linux.rapl import Rapl, package_zones
-from dvfsd.linux.sysfs import Sysfs
-from dvfsd.linux.system import running_rivals
-from dvfsd.linux.thermal import Thermometer
+from dvfsd.inputs.units import FREQUENCY_KHZ, show_cpus
+from dvfsd.linux.bounds import NO_CEILING, NO_FLOOR
+from dvfsd.linux.knobs import governors
+from dvfsd.linux.knobs.domain import Domain
+from dvfsd.linux.knobs.steered import Steered
+from dvfsd.linux.knobs.steering import Steering
+from dvfsd.linux.policies import Found, discover, may_boost, why_no_cpufreq
+from dvfsd.linux.rivals import running_rivals
+from dvfsd.linux.sensors.busy_clock import find_counters
+from dvfsd.linux.sensors.energy_model import read_energy_model
+from dvfsd.linux.sensors.perf import DEVICES, PerfSource
+from dvfsd.linux.sensors.power_supply import system_batteries
+from dvfsd.linux.sensors.procstat import parse
+from dvfsd.linux.sensors.rapl import Rapl, package_zones
+from dvfsd.linux.sensors.thermal import Thermometer
+from dvfsd.linux.sysfs import CPU, Sysfs
+from dvfsd.linux.uncores import discover_uncores
 from dvfsd.logs import Problems
 
 
@@ -37,44 +40,89 @@ class Survey(NamedTuple):
 
 def survey(root: Path) -> Survey:
     sysfs, checks = Sysfs(root), []
-    journal = Journal(sysfs)
+    steering = Steering(sysfs, Problems(), dry_run=True)
     try:
-        journal.load()
+        steering.journal.load()
     except DvfsdError as error:
         checks.append(Check("journal", False, *str(error).split(". ", 1)))
-    if journal.entries:
-        detail = f"dvfsd holds {len(journal.entries)} policies, whose own settings are shown"
+    if held := sum(any(knob.owed for knob in each.knobs.values()) for each in steering.journal.domains.values()):
+        detail = f"dvfsd holds {held} clocks, whose own settings are shown"
         checks.append(Check("journal", True, detail, "if it is not running, run `dvfsd restore`"))
-    found = discover(sysfs, journal.entries)
+    found, uncores = discover(sysfs, steering.domain), discover_uncores(sysfs, steering.domain)
+    steering.use({each.domain.folder: each.policy.steps_khz for each in found}, uncores)
+    steering.close()
     kinds: dict[tuple[tuple[str, Any], ...], list[Found]] = defaultdict(list)
-    for each in found:
-        governor = (
-            journal.entries[each.folder].governor if each.folder in journal.entries else each.limits.governor
-        )
-        kinds[tuple(_describe(sysfs, each, governor).items())].append(each)
+    for each, steered in zip(found, steering.policies, strict=True):
+        kinds[tuple(_describe(sysfs, each, steered).items())].append(each)
     rows = [
         {"count": len(alike), "cpus": show_cpus(cpu for each in alike for cpu in each.policy.cpus), **dict(kind)}
         for kind, alike in kinds.items()
     ]
     checks += [_cpufreq(sysfs, found, rows), _utilisation(sysfs)]
-    checks += [_delivered(sysfs, found[0])] if found else []
-    return Survey(rows, [*checks, _meter(sysfs), _instructions(sysfs, found), *_surroundings(sysfs)])
+    checks += [_delivered(sysfs, found[0]), *_other_limits(sysfs, steering.policies)] if found else []
+    checks += [_uncore(uncores), _meter(sysfs), _instructions(sysfs, found), *_surroundings(sysfs)]
+    return Survey(rows, checks)
 
 
-def _describe(sysfs: Sysfs, found: Found, governor: str | None) -> dict[str, Any]:
-    policy = found.policy
-    refusal = PolicyControl(sysfs, Problems(), found).refusal
-    instead = governors.replacements(sysfs, found.folder, policy.driver, governor)
+def guesses(domain: Domain) -> list[str]:
+    """Where the kernel hides whether an administrator has set a limit, the reading that dvfsd takes."""
+    bounds, notes = domain.bounds, []
+    cause = "no_turbo" if bounds.turbo_off else bounds.cap_cause * bounds.shown
+    if cause and domain.ceiling.found == NO_CEILING:
+        notes.append(f"{cause} hides any higher ceiling that was set by hand; dvfsd takes it that there is none")
+    if bounds.lift_khz and bounds.shown and domain.floor.found == NO_FLOOR:
+        notes.append("min_perf_pct hides any lower floor that was set by hand; dvfsd takes it that there is none")
+    if bounds.default_floor_khz and domain.floor.found == NO_FLOOR:
+        notes.append("the floor is taken to be amd-pstate's default, which only a cap will go beneath")
+    return notes
+
+
+def _describe(sysfs: Sysfs, found: Found, steered: Steered) -> dict[str, Any]:
+    policy, domain = found
+    replaced = domain.governor and domain.governor.owed
+    how = "under this governor"
+    if replaced or governors.pins_low(sysfs, domain):
+        how = f"after a switch to {governors.replacements(sysfs, domain)[0]}"
+    boost = "; the top step is the whole boost range" * (may_boost(sysfs, domain) and _boosts(sysfs, found))
     return {
         "driver": policy.driver,
-        "governor": governor or "unknown",
+        "governor": (domain.governor and domain.governor.found) or "unknown",
         "min_hertz": policy.steps_khz[0] * 1e3,
         "max_hertz": policy.steps_khz[-1] * 1e3,
-        "steps": len(policy.steps_khz) if found.has_table else None,
-        "steerable": not refusal and len(policy.steps_khz) > 1,
-        "steering": refusal
-        or f"by its limits, {f'after a switch to {instead[0]}' if instead else 'under this governor'}",
+        "steps": len(policy.steps_khz) if domain.bounds.table_khz else None,
+        "steerable": not steered.hands_off and len(policy.steps_khz) > 1,
+        "steering": steered.hands_off or f"by its limits, {how}{boost}",
     }
+
+
+def _boosts(sysfs: Sysfs, found: Found) -> bool:
+    return found.policy.steps_khz[-1] > found.domain.range_khz[1] or bool(sysfs.number(f"{CPU}/cpufreq/boost"))
+
+
+def _other_limits(sysfs: Sysfs, policies: list[Steered]) -> list[Check]:
+    notes = []
+    for steered in policies:
+        domain, show = steered.domain, FREQUENCY_KHZ.show
+        if restraint := steered.restraint:
+            notes.append(f"{restraint.cause} holds the clock to {show(restraint.ceiling_khz)}")
+        if domain.bounds.lift_khz:
+            notes.append(f"min_perf_pct holds the clock above {show(domain.bounds.lift_khz)}")
+        if sysfs.number(f"{domain.folder}/auto_select"):
+            notes.append("firmware picks the clock (auto_select), and may ignore the limits")
+        notes += guesses(domain)
+    return [Check("other limits", False, note) for note in dict.fromkeys(notes)] or [
+        Check("other limits", True, "none is in force")
+    ]
+
+
+def _uncore(uncores: dict[int, dict[str, tuple[int, ...]]]) -> Check:
+    steps = [khz for dies in uncores.values() for khz in dies.values()]
+    if not steps:
+        return Check("uncore", False, "no control of it", "on Intel servers, modprobe intel_uncore_frequency")
+    if all(len(khz) == 1 for khz in steps):
+        return Check("uncore", False, "its limits leave one step", "widen min_freq_khz and max_freq_khz")
+    span = f"{min(map(min, steps)) / 1e6:.2f}-{max(map(max, steps)) / 1e6:.2f} GHz"
+    return Check("uncore", True, f"{span} on package {show_cpus(uncores)}")
 
 
 def _cpufreq(sysfs: Sysfs, found: list[Found], rows: list[dict[str, Any]]) -> Check:
@@ -87,7 +135,7 @@ def _cpufreq(sysfs: Sysfs, found: list[Found], rows: list[dict[str, Any]]) -> Ch
         return Check(
             "cpufreq", False, "no policy can be steered", "widen its limits, let it cool, or load another driver"
         )
-    writable = os.access(sysfs.root / found[0].folder / "scaling_max_freq", os.W_OK)
+    writable = os.access(sysfs.root / found[0].domain.folder / "scaling_max_freq", os.W_OK)
     return Check(
         "cpufreq", True, f"{steerable} of {len(found)} policies can be steered{'' if writable else ' by root'}"
     )
@@ -95,7 +143,7 @@ def _cpufreq(sysfs: Sysfs, found: list[Found], rows: list[dict[str, Any]]) -> Ch
 
 def _utilisation(sysfs: Sysfs) -> Check:
     try:
-        cpus, _ = parse((sysfs.root / "proc/stat").read_bytes())
+        cpus = parse((sysfs.root / "proc/stat").read_bytes())
     except (OSError, ValueError):
         return Check("utilisation", False, "/proc/stat cannot be read", "mount /proc, without subset=pid")
     return Check("utilisation", True, f"/proc/stat lists {len(cpus)} CPUs")
@@ -103,9 +151,11 @@ def _utilisation(sysfs: Sysfs) -> Check:
 
 def _delivered(sysfs: Sysfs, found: Found) -> Check:
     readings = [
-        name for name in ("scaling_cur_freq", "stats/time_in_state") if sysfs.number(f"{found.folder}/{name}")
+        name
+        for name in ("scaling_cur_freq", "stats/time_in_state")
+        if sysfs.number(f"{found.domain.folder}/{name}")
     ]
-    if readings := readings + ["APERF/MPERF"] * has_aperf(sysfs):
+    if readings := [*readings, *(find_counters(sysfs, found.policy.cpus[0]) or ())[:1]]:
         return Check("frequency", True, ", ".join(readings))
     return Check("frequency", False, "no reading, so the ceiling is assumed", "a kernel with CONFIG_CPU_FREQ_STAT")
 

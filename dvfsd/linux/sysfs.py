@@ -3,6 +3,7 @@
 import os
 import resource
 from collections.abc import Sequence
+from functools import cached_property
 from pathlib import Path
 
 from dvfsd.errors import KernelFileError, reason
@@ -23,7 +24,7 @@ class Sysfs:
         """Whether system calls such as perf_event_open describe the same machine as the files do."""
         return self.root.resolve() == Path("/")
 
-    @property
+    @cached_property
     def has_kernel(self) -> bool:
         """Whether a kernel interprets what is written, as it does not in an unpacked copy."""
         return os.path.ismount(self.root / "sys")
@@ -64,6 +65,12 @@ class Sysfs:
 
     def exists(self, path: str) -> bool:
         return os.path.exists(self._prefix + path)
+
+    def inode(self, path: str) -> int | None:
+        try:
+            return os.stat(self._prefix + path).st_ino
+        except OSError:
+            return None
 
     def write(self, path: str, value: object) -> None:
         """One unbuffered write. Never creates a file."""

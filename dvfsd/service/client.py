@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any, Self
 
 from dvfsd.errors import DvfsdError, reason
-from dvfsd.linux.journal import RUN
+from dvfsd.linux.knobs.journal import RUN
 
 _TIMEOUT_S = 10.0
 

@@ -11,10 +11,18 @@ from dvfsd.goals import State
 _POLICY = {
     "floor_hertz": "The lower limit that dvfsd asks for.",
     "ceiling_hertz": "The upper limit that dvfsd asks for.",
+    "effective_ceiling_hertz": "The upper limit that holds, whoever set it.",
+    "ceiling_ignored": "How many of these policies run above their ceiling.",
     "delivered_hertz": "The frequency that was delivered over the last second.",
     "top_hertz": "The highest step within the limits that were found.",
     "utilisation_ratio": "The share of the last second that the CPUs were busy.",
     "hands_off": "How many of these policies cannot be steered just now.",
+}
+_UNCORE = {
+    "ceiling_hertz": "The uncore's upper limit.",
+    "delivered_hertz": "The uncore's frequency.",
+    "top_hertz": "The uncore's highest step within the limits that were found.",
+    "hands_off": "1 while the uncore cannot be steered.",
 }
 _FILTER = {
     "innovation_mean": "The mean of the normalised innovations: 0 when the filter is unbiased.",
@@ -83,6 +91,9 @@ def _samples(status: Mapping[str, Any]) -> Iterator[_Sample]:
     for policy in status["policies"]:
         for name, meaning in _POLICY.items():
             yield f"policy_{name}", meaning, {"policy": policy["policy"]}, policy.get(name)
+    for uncore in status["uncores"]:
+        for name, meaning in _UNCORE.items():
+            yield f"uncore_{name}", meaning, {"package": str(uncore["package"])}, uncore[name]
     for workload in status["workloads"]:
         yield from _workload_samples(workload)
 

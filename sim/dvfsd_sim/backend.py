@@ -1,13 +1,25 @@
 """The simulated host, behind the same protocol as Linux."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from itertools import accumulate
 from pathlib import Path
 
 import numpy as np
 
-from dvfsd.backend import Array, Band, Policy, PowerTable, Reading, Sample, Source, SourceSpec, Topology
+from dvfsd.backend import (
+    Array,
+    Band,
+    Policy,
+    PowerTable,
+    Reading,
+    Restraint,
+    Sample,
+    Source,
+    SourceSpec,
+    Topology,
+    UncoreState,
+)
 from dvfsd.errors import SourceError
 from dvfsd.logs import Problems
 from dvfsd_sim.apps import BOUNDS_S, App, Requests
@@ -71,7 +83,7 @@ class SimBackend:
     def close(self) -> None:
         self.claim(np.zeros(len(self._claimed), dtype=bool))
 
-    def claim(self, policies: Array) -> None:
+    def claim(self, policies: Array, capping: Array | None = None) -> None:
         self._claimed = [bool(wanted) and not self.dry_run for wanted in policies]
         kept = zip(self._limits, self._claimed, self.plant.domains, strict=True)
         self._limits = [limits if claimed else (0, domain.top) for limits, claimed, domain in kept]
@@ -108,6 +120,18 @@ class SimBackend:
 
     def hands_off(self) -> dict[int, str]:
         return {}
+
+    def restraints(self) -> dict[int, Restraint]:
+        return {}
+
+    def why_above_ceiling(self, index: int) -> str:
+        return "its limits take effect late"
+
+    def apply_uncore(self, ceilings_khz: Mapping[int, float]) -> None:
+        """This host has none."""
+
+    def uncore_states(self) -> list[UncoreState]:
+        return []
 
     def metered_packages(self) -> frozenset[int]:
         return frozenset([0] if self.plant.scenario.meter else [])

@@ -6,8 +6,10 @@ from pathlib import Path
 
 CPU = "sys/devices/system/cpu"
 RAPL = "sys/class/powercap/intel-rapl:0"
+UNCORE = f"{CPU}/intel_uncore_frequency"
 STEPS_KHZ = tuple(range(800_000, 3_200_001, 200_000))
 TOP_KHZ = STEPS_KHZ[-1]
+BASE_KHZ = 2_400_000
 TOP_RATE = 1000.0
 SETTINGS = ("scaling_governor", "scaling_min_freq", "scaling_max_freq", "energy_performance_preference")
 
@@ -32,7 +34,9 @@ class Tree:
         self.now = self.items = self.joules = 0.0
         self.idle_s = {cpu: 1000.0 for cpus in policies for cpu in cpus}
         self.offline: set[int] = set()  # policies
-        self.exports = True
+        self.exports, self.tickless = True, False
+        self.khz: dict[int, int] = {}  # the real clock, by policy
+        self.deliver: Callable[[int, float], float] = lambda number, khz: khz
         for number, cpus in self.policies.items():
             files = {"related_cpus": " ".join(map(str, cpus)), "affected_cpus": " ".join(map(str, cpus))}
             files |= dict.fromkeys(("cpuinfo_min_freq", "scaling_min_freq"), str(STEPS_KHZ[0]))
@@ -57,16 +61,27 @@ class Tree:
             files = {
                 "scaling_driver": driver,
                 "scaling_governor": governor,
+                "scaling_setspeed": str(STEPS_KHZ[0]) if governor == "userspace" else "<unsupported>",
                 "scaling_available_governors": governors,
             }
             if self.self_scaling:
                 files["energy_performance_preference"] = (
                     "performance" if governor == "performance" else "balance_power"
                 )
+                files["base_frequency"] = str(BASE_KHZ)
             elif driver == "acpi-cpufreq":
                 files["scaling_available_frequencies"] = "".join(f"{khz} " for khz in reversed(STEPS_KHZ))
             for name, value in files.items():
                 self.put(policy_path(number, name), value)
+
+    def add_uncore(self, name: str, **more: object) -> None:
+        limits = {
+            f"{kind}{end}_freq_khz": khz
+            for kind in ("", "initial_")
+            for end, khz in (("min", 800_000), ("max", 2_400_000))
+        }
+        for file, value in {**limits, **more}.items():
+            self.put(f"{UNCORE}/{name}/{file}", value)
 
     def put(self, path: str, value: object) -> None:
         """In place, so that descriptors that are held open see it."""
@@ -92,6 +107,10 @@ class Tree:
     def settings(self) -> dict[str, str]:
         return {f"{number}/{name}": self.word(number, name) for number in self.policies for name in SETTINGS}
 
+    def choose(self, number: int, wanted_khz: float, low: int, high: int) -> float:
+        """The clock that the governor asks for."""
+        return min(max(wanted_khz, low), high)
+
     def advance(self, seconds: float, load: float | Sequence[float]) -> None:
         """`load` is the share of the top step that each policy's CPUs need."""
         self.now += seconds
@@ -100,9 +119,11 @@ class Tree:
             if number in self.offline:
                 continue
             need, (low, high) = load if isinstance(load, int | float) else load[index], self.limits(number)
-            share = min(max(2 * need * TOP_KHZ, low), high) / TOP_KHZ
+            share = self.deliver(number, self.choose(number, 2 * need * TOP_KHZ, low, high)) / TOP_KHZ
             busy = min(need / share, 1.0)
-            self.put(policy_path(number, "scaling_cur_freq"), round(share * TOP_KHZ))
+            self.khz[number] = round(share * TOP_KHZ)
+            no_tick = self.self_scaling and (self.tickless or not need)
+            self.put(policy_path(number, "scaling_cur_freq"), low if no_tick else self.khz[number])
             self.items += TOP_RATE * busy * share * seconds / len(self.policies)
             watts += 40 * busy * (0.3 * share + 0.7 * share**3) / len(self.policies)
             for cpu in cpus:

@@ -1,5 +1,6 @@
-"""Handles on the guest: its policies, its service and its workload."""
+"""Handles on the guest: its board, its policy, its service and its workload."""
 
+import re
 import subprocess
 import sys
 import time
@@ -8,11 +9,27 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from program import COUNTER
+from machines import MACHINES
+from program import PAGE
 
 CPU = Path("/sys/devices/system/cpu")
 POLICY = CPU / "cpufreq/policy1"  # the workload's. Everything else runs on CPU 0
+BOARD = Path("/sys/kernel/debug/lab")
+UNCORE = CPU / "intel_uncore_frequency/package_00_die_00"
 JOURNAL = Path("/run/dvfsd/journal.json")
+NO_CEILING = 2**31 - 1
+CHECKS: list[tuple[Callable[[], None], tuple[str, ...]]] = []
+
+
+def check(*machines: str) -> Callable[[Callable[[], None]], None]:
+    """Registers a check, for the machines whose names start with one of these, or else for all."""
+    return lambda function: CHECKS.append((function, machines or ("",)))
+
+
+def boot_options() -> tuple[str, list[str]]:
+    """The machine's name, and the checks that were asked for."""
+    name, _, checks = re.findall(r"lab=(\S+)", Path("/proc/cmdline").read_text())[0].partition(":")
+    return name, list(filter(None, checks.split(",")))
 
 
 def shell(command: str, *, check: bool = True) -> str:
@@ -21,33 +38,55 @@ def shell(command: str, *, check: bool = True) -> str:
     return done.stdout.strip()
 
 
-def get(name: str) -> str:
+def get(name: str | Path) -> str:
     return (POLICY / name).read_text().strip()
 
 
-def put(name: str, value: object) -> None:
+def put(name: str | Path, value: object) -> None:
     (POLICY / name).write_text(f"{value}\n")
+    time.sleep(0.05)  # the kernel applies limits a moment after they are written
 
 
-def settings() -> dict[str, str]:
-    time.sleep(0.2)  # the kernel applies limits a moment after they are written
-    found = {name: get(name) for name in ("scaling_governor", "scaling_min_freq", "scaling_max_freq")}
-    return found | {
-        path.name: path.read_text() for path in (CPU / "cpufreq" / found["scaling_governor"]).glob("*")
-    }
+def request() -> dict[str, int]:
+    """What the hardware was last told, in MHz."""
+    return {name: int(value) for name, value in map(str.split, get(BOARD / "request").splitlines())}
 
 
-def until(what: str, condition: Callable[[], object], seconds: float = 60) -> None:
+def clock_is(mhz: int) -> bool:
+    """To within the rounding of a hybrid part's levels."""
+    return abs(request()["clock"] - mhz) < 80
+
+
+def settings() -> dict[str, object]:
+    """The files and the register. It is for a busy CPU, since a governor moves the register with the load."""
+    time.sleep(0.5)
+    names = ("scaling_governor", "scaling_min_freq", "scaling_max_freq", "energy_performance_preference")
+    paths = [*(POLICY / name for name in names), *(CPU / "cpufreq" / get(names[0])).glob("*"), *UNCORE.glob("m*")]
+    return {**{str(path): get(path) for path in paths if path.exists()}, **request()}
+
+
+def reset() -> None:
+    shell("systemctl stop dvfsd; rm -f /var/lib/dvfsd/*", check=False)
+    JOURNAL.unlink(missing_ok=True)
+    put(CPU / "cpu1/online", 1)
+    put("scaling_max_freq", NO_CEILING)
+    put("scaling_min_freq", 0)
+    put("scaling_governor", MACHINES[boot_options()[0]].governor)
+    put(BOARD / "stall_percent", 0)
+    put(BOARD / "tickless", 0)
+
+
+def until(what: str, condition: Callable[[], object], seconds: float = 30) -> None:
     deadline = time.monotonic() + seconds
     while not condition():
-        assert time.monotonic() < deadline, f"waited {seconds} s for {what}"
+        assert time.monotonic() < deadline, f"waited {seconds} s for {what}; the register has {request()}"
         time.sleep(0.25)
 
 
-def load_driver(mode: str, governor: str) -> None:
-    shell("rmmod labfreq", check=False)
-    shell(f"insmod /lab/labfreq.ko mode={mode}")
-    put("scaling_governor", governor)
+def throughout(what: str, condition: Callable[[], object], seconds: float) -> None:
+    for _ in range(round(seconds / 0.07)):
+        assert condition(), f"{what} did not last; the register has {request()}"
+        time.sleep(0.07)
 
 
 def configure(lines: str) -> None:
@@ -55,7 +94,7 @@ def configure(lines: str) -> None:
 
 
 def throughput(target: float) -> str:
-    return f'goal = "throughput"\ntarget = {target:.2f}\nsource = "{COUNTER}"\nmetric = "items_total"'
+    return f'goal = "throughput"\ntarget = {target:.2f}\nsource = "{PAGE}"\nmetric = "items_total"'
 
 
 def status() -> dict[str, Any]:
@@ -66,12 +105,15 @@ def status() -> dict[str, Any]:
 
 def log() -> str:
     shell("journalctl --sync")
-    return shell(f"journalctl -o cat _SYSTEMD_INVOCATION_ID={shell('systemctl show dvfsd -P InvocationID')}")
+    return shell("journalctl -o cat _SYSTEMD_INVOCATION_ID=$(cat /run/lab.invocation)")
 
 
 @contextmanager
-def service() -> Iterator[None]:
-    shell("systemctl reset-failed; systemctl start dvfsd")
+def service(lines: str) -> Iterator[None]:
+    configure(lines)
+    shell(
+        "systemctl reset-failed; systemctl start dvfsd; systemctl show dvfsd -P InvocationID >/run/lab.invocation"
+    )
     try:
         yield
     finally:
@@ -80,12 +122,11 @@ def service() -> Iterator[None]:
 
 @contextmanager
 def workload(requests_per_s: float = 0) -> Iterator[None]:
-    Path(COUNTER).unlink(missing_ok=True)
-    with subprocess.Popen(
-        ["taskset", "-c", "1", sys.executable, "/lab/program.py", str(requests_per_s)]
-    ) as program:
+    Path(PAGE).unlink(missing_ok=True)
+    argv = ["taskset", "-c", "1", sys.executable, "-S", "/lab/program.py", str(requests_per_s)]
+    with subprocess.Popen(argv) as program:
         try:
-            until("the workload", Path(COUNTER).exists)
+            until("the workload", Path(PAGE).exists)
             yield
         finally:
             program.kill()
@@ -93,24 +134,33 @@ def workload(requests_per_s: float = 0) -> Iterator[None]:
 
 class Span(NamedTuple):
     rate: float
+    watts: float
+    mhz: float  # while busy
     busy: float
-    time_in_state: dict[int, float]  # shares, by MHz
+    latency_s: float  # the mean
+    slower: dict[float, float]  # the share of items slower than each bound
 
-    @property
-    def mean_mhz(self) -> float:
-        return sum(mhz * share for mhz, share in self.time_in_state.items())
+
+def _counters() -> dict[str, float]:
+    lines = [*get(Path(PAGE)).splitlines(), *get(BOARD / "counters").splitlines()]
+    return {name: float(value) for name, value in map(str.split, lines)} | {
+        "joules": int(get(Path("/sys/class/powercap/intel-rapl:0/energy_uj"))) / 1e6,
+        "idle_s": int(get(Path("/proc/stat")).split("\ncpu1 ")[1].split()[3]) / 100,
+        "seconds": time.monotonic(),
+    }
 
 
 def measure(seconds: float) -> Span:
-    def counters() -> tuple[float, int, int, dict[int, int]]:
-        states = get("stats/time_in_state").splitlines() if (POLICY / "stats").exists() else []
-        idle = int(Path("/proc/stat").read_text().split("\ncpu1 ")[1].split()[3])
-        ticks = {int(line.split()[0]) // 1000: int(line.split()[1]) for line in states}
-        return time.monotonic(), int(Path(COUNTER).read_text().split()[1]), idle, ticks
-
-    then, done, idle, before = counters()
+    before = _counters()
     time.sleep(seconds)
-    now, done_now, idle_now, after = counters()
-    total = sum(after.values()) - sum(before.values())
-    shares = {mhz: (after[mhz] - before[mhz]) / total for mhz in sorted(after)}
-    return Span((done_now - done) / (now - then), 1 - (idle_now - idle) / 100 / (now - then), shares)
+    more = {name: value - before[name] for name, value in _counters().items()}
+    seconds, items = more["seconds"], more["items_total"]
+    busy_s = seconds - more["idle_s"]
+    return Span(
+        items / seconds,
+        more["joules"] / seconds,
+        more['node_perf_cpucycles_total{cpu="1"}'] / busy_s / 1e6,
+        busy_s / seconds,
+        more["request_seconds_sum"] / items,
+        {float(name.split('"')[1]): 1 - count / items for name, count in more.items() if "le=" in name},
+    )

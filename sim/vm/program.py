@@ -1,41 +1,47 @@
 """The guest's workload. Usage: program.py [REQUESTS_PER_S]
 
-It does items of fixed work and exports their count: flat out, or else as they arrive at random.
+It does items of fixed work, flat out or else as they arrive at random, and exports their count and latency.
 """
 
+import ctypes
 import os
 import random
 import sys
 import time
+from bisect import bisect_left
+from itertools import accumulate
 
-COUNTER = "/run/lab.prom"
-_ITEM_S = 0.005
-_PAUSE_S = 0.0001  # shorter than the driver's shortest spin, and much longer than a turn of the loop
+PAGE = "/run/lab.prom"
+ITEM_S = 0.005  # at the top step
+BOUNDS_S = (0.005, 0.01, 0.025, 0.05, 0.075, 0.1, 0.25, 0.5, 1.0)
 
 
-def item() -> None:
-    """Computes for a fixed time, pauses left out. A fixed count would follow the emulator's drifting speed."""
-    left_s, then = _ITEM_S, time.monotonic()
-    while left_s > 0:
-        now = time.monotonic()
-        if now - then < _PAUSE_S:
-            left_s -= now - then
-        then = now
+def work(seconds: float) -> None:
+    ctypes.CDLL("/lab/spin.so").work(round(seconds * 1e9))
+
+
+def export(counts: list[int], sum_s: float) -> None:
+    buckets = zip((*BOUNDS_S, "+Inf"), accumulate(counts), strict=True)
+    with open(f"{PAGE}.new", "w") as file:
+        file.write(f"items_total {sum(counts)}\nrequest_seconds_sum {sum_s}\n")
+        file.writelines(f'request_seconds_bucket{{le="{bound}"}} {count}\n' for bound, count in buckets)
+    os.replace(f"{PAGE}.new", PAGE)
 
 
 def main(requests_per_s: float) -> None:
-    arrivals, done, due, written_at = random.Random(0), 0, time.monotonic(), 0.0
+    arrivals, counts, sum_s = random.Random(0), [0] * (len(BOUNDS_S) + 1), 0.0
+    item, due, written_at = ctypes.CDLL("/lab/spin.so").work, time.monotonic(), 0.0
     while True:
-        if requests_per_s:
-            due += arrivals.expovariate(requests_per_s)
-            time.sleep(max(due - time.monotonic(), 0))
-        item()
-        done += 1
-        if time.monotonic() - written_at >= (0.5 if requests_per_s else 0.02):
-            written_at = time.monotonic()
-            with open(f"{COUNTER}.new", "w") as file:
-                file.write(f"items_total {done}\n")
-            os.replace(f"{COUNTER}.new", COUNTER)
+        due = due + arrivals.expovariate(requests_per_s) if requests_per_s else time.monotonic()
+        if (wait_s := due - time.monotonic()) > 0:
+            time.sleep(wait_s)
+        item(round(ITEM_S * 1e9))
+        now = time.monotonic()
+        counts[bisect_left(BOUNDS_S, now - due)] += 1
+        sum_s += now - due
+        if now - written_at >= 0.09:
+            written_at = now
+            export(counts, sum_s)
 
 
 if __name__ == "__main__":

@@ -47,7 +47,7 @@ def test_doctor_groups_512_policies_onto_a_screen_and_changes_nothing(tmp_path):
     result = cli("--root", tmp_path, "doctor")
     assert (result.exit_code, fits(result.stdout)) == (0, True)
     assert "512 policies" in result.stdout
-    assert "switch to powersave" in result.stdout
+    assert "under this governor" in result.stdout
     assert {path: path.stat().st_mtime_ns for path in tmp_path.rglob("*")} == before
 
 

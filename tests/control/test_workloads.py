@@ -117,3 +117,13 @@ def test_a_counter_that_restarts_or_leaps_does_not_slow_the_workload(tree, items
         tree.items = items
         assert min(rate(tree, daemon, 1) for _ in range(5)) > 480
         assert rate(tree, daemon) < 520
+
+
+def test_limits_for_the_battery_hold_only_on_it(tree):
+    tree.put("sys/class/power_supply/BAT0/type", "Battery")
+    text = '[[workload]]\nmin_frequency = "1GHz"\n[workload.on_battery]\nmax_frequency = "2GHz"'
+    with daemon_on(tree, text) as daemon:
+        for status, limits in (("Discharging", (1_000_000, 2_000_000)), ("Charging", (1_000_000, 3_200_000))):
+            tree.put("sys/class/power_supply/BAT0/status", status)
+            tree.play(daemon.step, 4, 1.0)
+            assert tree.limits() == limits

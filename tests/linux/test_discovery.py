@@ -3,14 +3,12 @@ import shutil
 
 import pytest
 
-from dvfsd.linux.policies import discover
-from dvfsd.linux.sysfs import Sysfs
 from fake_linux.tree import CPU, TOP_KHZ, Tree, policy_path
-from harness import CAPPED, daemon_on, state
+from harness import CAPPED, daemon_on, found_in, state
 
 
 def policies(tree):
-    return [found.policy for found in discover(Sysfs(tree.root), {})]
+    return [found.policy for found in found_in(tree)]
 
 
 def test_shared_and_sparse_policies_come_in_numeric_order(tmp_path):

@@ -1,5 +1,6 @@
 import errno
 import itertools
+import json
 import shutil
 import tempfile
 from contextlib import ExitStack, suppress
@@ -12,8 +13,8 @@ from hypothesis import strategies as st
 from hypothesis.stateful import RuleBasedStateMachine, initialize, invariant, rule
 
 import dvfsd
-from dvfsd.linux import journal
-from dvfsd.linux.restore import restore
+from dvfsd.linux.knobs import journal
+from dvfsd.linux.knobs.restore import restore
 from fake_linux.kernel import TUNABLE, Kernel
 from fake_linux.tree import STEPS_KHZ, TOP_KHZ, policy_path
 from harness import CAPPED, FORMATS, THROUGHPUT, abandon, config, daemon_on
@@ -60,19 +61,31 @@ def test_a_restore_owed_to_an_offline_policy_is_remembered(kernel):
     with daemon_on(kernel, CAPPED) as daemon:
         kernel.play(daemon.step, 1, 0.5)
         kernel.set_online(1, False)
-    assert restore(kernel.root) == ([], [policy_path(1)], [])
+    assert restore(kernel.root) == ([], [policy_path(1)], [], [])
     kernel.set_online(1, True)
-    assert restore(kernel.root) == ([policy_path(1)], [], [])
+    assert restore(kernel.root) == ([policy_path(1)], [], [], [])
     assert kernel.limits(1)[1] == TOP_KHZ
 
 
-def test_tunables_that_the_kernel_freed_come_back(tmp_path):
-    with Kernel(tmp_path, [[0]], governor="ondemand").installed() as kernel:
-        kernel.put(TUNABLE, 70)
-        crashed(kernel)
-        kernel.write(policy_path(0, "scaling_governor"), "performance")
+def test_tunables_in_a_version_1_journal_come_back_with_their_governor(tmp_path):
+    record = json.loads((FORMATS / "journal-v1.json").read_text())
+    for settings_ in record["policies"].values():
+        settings_.update(driver="acpi-cpufreq", governor="ondemand", epp=None, tunables={TUNABLE: "70"})
+    with Kernel(tmp_path).installed() as kernel:
+        kernel.put(JOURNAL, json.dumps(record))
         restore(tmp_path)
     assert (tmp_path / TUNABLE).read_text() == "70\n"
+
+
+def test_the_frozen_version_2_journal_restores_only_what_is_still_ours(tmp_path):
+    with Kernel(tmp_path).installed() as kernel:
+        kernel.put(JOURNAL, (FORMATS / "journal-v2.json").read_text())
+        kernel.write(policy_path(0, "scaling_max_freq"), 1_200_000)
+        kernel.write(policy_path(1, "scaling_max_freq"), 2_000_000)
+        outcome = restore(tmp_path)
+    assert kernel.requests == {0: [0, 2_800_000], 1: [0, 2_000_000]}
+    assert kernel.word(0, "scaling_governor") == "powersave"
+    assert "policy1/scaling_max_freq is left at 2000000" in outcome.left_alone[0]
 
 
 def test_the_frozen_version_1_journal_restores(tmp_path):
@@ -91,11 +104,18 @@ def test_the_frozen_version_1_journal_restores(tmp_path):
 def test_a_journal_from_another_boot_is_ignored(kernel):
     crashed(kernel)
     kernel.put("proc/sys/kernel/random/boot_id", "second-boot")
-    assert restore(kernel.root) == ([], [], [])
+    assert restore(kernel.root) == ([], [], [], [])
 
 
 @pytest.mark.parametrize(
-    ("old", "new"), [("}}}", ""), ('"version": 1', '"version": 2'), ("cpufreq/policy1", "../../x")]
+    ("old", "new"),
+    [
+        ("}}}", ""),
+        ('"version": 2', '"version": 3'),
+        ("1200000", '"x"'),
+        ("scaling_min_freq", "boost"),
+        ("cpufreq/policy1", "../../x"),
+    ],
 )
 def test_a_damaged_journal_is_refused_with_a_way_out(kernel, old, new):
     crashed(kernel)
@@ -215,7 +235,7 @@ TestHost.settings = settings(max_examples=60, stateful_step_count=16)
 def test_a_strike_at_each_write_of_a_run_in_turn(error):
     for position in itertools.count():
         host = Host()
-        host.boot("intel_pstate", "performance")
+        host.boot("acpi-cpufreq", "powersave")
         host.arm([None] * position + [error])
         host.run(THROUGHPUT.replace("500", "530"), 1.0)
         host.stop()

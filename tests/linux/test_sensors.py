@@ -3,6 +3,7 @@ import os
 import shutil
 import subprocess
 import sys
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -10,14 +11,15 @@ import pytest
 
 from dvfsd.backend import Policy, SourceSpec, Topology
 from dvfsd.errors import SourceError
-from dvfsd.linux import busy_clock, perf
 from dvfsd.linux.cgroup import unit_cpus
-from dvfsd.linux.energy_model import read_energy_model
-from dvfsd.linux.power_supply import on_battery
-from dvfsd.linux.rapl import Rapl
+from dvfsd.linux.rivals import running_rivals
+from dvfsd.linux.sensors import busy_clock, perf
+from dvfsd.linux.sensors.devices import DeviceSource
+from dvfsd.linux.sensors.energy_model import read_energy_model
+from dvfsd.linux.sensors.power_supply import on_battery
+from dvfsd.linux.sensors.rapl import Rapl
+from dvfsd.linux.sensors.thermal import Thermometer
 from dvfsd.linux.sysfs import Sysfs
-from dvfsd.linux.system import DeviceSource, running_rivals
-from dvfsd.linux.thermal import Thermometer
 
 
 @pytest.fixture
@@ -101,11 +103,60 @@ def test_the_energy_model_is_read_in_either_unit_unless_artificial(tree, sysfs, 
     ]
 
 
-def test_a_unit_takes_its_slices_cpus_and_cannot_be_impersonated(tree, sysfs):
-    tree.put("sys/fs/cgroup/work.slice/cpuset.cpus.effective", "1")
-    tree.put("sys/fs/cgroup/work.slice/app.service/cgroup.procs", "")
-    tree.put("sys/fs/cgroup/user.slice/user@1000.service/fake.service/cgroup.procs", "")
-    assert (unit_cpus(sysfs, "app.service"), unit_cpus(sysfs, "fake.service")) == ({1}, None)
+@pytest.mark.parametrize(
+    ("supply", "expected"),
+    [
+        ({"type": "Mains", "online": 1}, False),
+        ({"type": "USB", "online": 2}, False),
+        ({"type": "USB", "online": 1, "scope": "Device"}, True),
+    ],
+)
+def test_online_mains_wins_over_a_discharging_battery(tree, sysfs, supply, expected):
+    folder(tree, "sys/class/power_supply/BAT0", type="Battery", status="Discharging")
+    folder(tree, "sys/class/power_supply/AC", **supply)
+    assert on_battery(sysfs) is expected
+
+
+def test_tdie_is_preferred_to_tctl(tree, sysfs):
+    labels = {"temp1_label": "Tctl", "temp2_label": "Tdie"}
+    folder(tree, "sys/class/hwmon/hwmon3", name="k10temp", temp1_input=87000, temp2_input=60000, **labels)
+    thermometer = Thermometer(sysfs)
+    assert {thermometer.celsius() for _ in range(20)} - {None} == {60}
+
+
+USER = "user.slice/user-1000.slice/user@1000.service"
+
+
+@pytest.mark.parametrize(
+    ("cgroup", "unit"),
+    [
+        ("work.slice/app.service", "app.service"),
+        (f"{USER}/app.slice/game.scope", "game.scope"),
+        ("system.slice/_cpu.service", "cpu.service"),
+        (r"system.slice/system-job.slice/job@a\x2db.service", "job@a-b.service"),
+        (rf"{USER}/app.slice/app-my\x20editor.scope", "app-my editor.scope"),
+        (rf"{USER}/app.slice/app-my\x20editor.scope", r"app-my\x20editor.scope"),
+    ],
+)
+def test_a_unit_is_found_and_takes_its_slices_cpus(tree, sysfs, cgroup, unit):
+    tree.put(f"sys/fs/cgroup/{cgroup}/cgroup.procs", "")
+    tree.put(f"sys/fs/cgroup/{cgroup.rpartition('/')[0]}/cpuset.cpus.effective", "1")
+    assert unit_cpus(sysfs, unit) == {1}
+
+
+def test_a_system_unit_cannot_be_impersonated(tree, sysfs):
+    tree.put("etc/systemd/system/db.service", "")
+    for cgroup in (f"{USER}/app.slice/db.service", "system.slice/docker.service/fake.service"):
+        tree.put(f"sys/fs/cgroup/{cgroup}/cgroup.procs", "")
+    assert (unit_cpus(sysfs, "db.service"), unit_cpus(sysfs, "fake.service")) == (None, None)
+
+
+@pytest.mark.parametrize(
+    ("bits", "machine", "number"), [(32, 40, 364), (64, 183, 241), (32, 3, 336), (32, 62, 0x4000012A)]
+)
+def test_perfs_system_call_follows_the_interpreters_abi(tmp_path, bits, machine, number):
+    (tmp_path / "python").write_bytes((b"\x7fELF" + bytes([bits // 32, 1])).ljust(18, b"\0") + bytes([machine, 0]))
+    assert perf.syscall_number(str(tmp_path / "python")) == number
 
 
 def test_network_and_disk_counters(tree, sysfs):
@@ -124,11 +175,15 @@ def test_network_and_disk_counters(tree, sysfs):
 
 def test_rivals_are_named_but_an_editor_of_their_files_is_not(tree, sysfs):
     tree.put("run/tlp/last_pwr", 0)
-    for pid, argv in ((11, "/usr/bin/python3\0-Es\0/usr/sbin/tuned\0"), (12, "vi\0auto-cpufreq\0")):
+    for pid, argv in (
+        (11, "/usr/bin/python3\0-Es\0/usr/sbin/tuned\0"),
+        (12, "vi\0auto-cpufreq\0"),
+        (13, "/usr/sbin/thermald\0--systemd\0"),
+    ):
         tree.put(f"proc/{pid}/stat", Path("/proc/self/stat").read_text())
         (tree.root / f"proc/{pid}/cmdline").write_text(argv)
     tree.put("proc/stat", "cpu  1 1 1 1\nbtime 1")
-    assert set(running_rivals(sysfs)) == {"tuned", "tlp"}
+    assert set(running_rivals(sysfs)) == {"tuned", "tlp", "thermald"}
     shutil.rmtree(tree.root / "proc")
     assert set(running_rivals(sysfs)) == {"tlp"}
 
@@ -171,7 +226,9 @@ def test_aperf_corrects_the_cheap_reading_of_busy_policies_only(sysfs, monkeypat
             return 1.0, [2e9, 1.5e9, 1e9]
 
     monkeypatch.setattr(busy_clock, "Group", Counters)
-    clock = busy_clock.BusyClock(sysfs, Topology([Policy(n, (n,), (n,), 0, (1, 2), 2, "") for n in (0, 1)]))
+    clock = busy_clock.BusyClock(
+        partial(busy_clock.Aperf, sysfs), Topology([Policy(n, (n,), (n,), 0, (1, 2), 2, "") for n in (0, 1)])
+    )
     for _ in range(20):
         khz = clock.corrected(np.array([0.9, 0.01]), np.array([2e6, 2e6]))
         clock.review()

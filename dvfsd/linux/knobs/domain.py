@@ -1,0 +1,249 @@
+"""The knobs of one clock, a cpufreq policy's or an uncore's, and what their files say of who owns them."""
+
+import enum
+import errno
+from typing import Any
+
+from dvfsd.errors import KernelFileError
+from dvfsd.linux.bounds import NO_CEILING, NO_FLOOR, Cooling, read_bounds
+from dvfsd.linux.drivers import UNCORE, driver_named
+from dvfsd.linux.knobs.knob import Knob, Owner
+from dvfsd.linux.sysfs import Sysfs
+
+GOVERNOR_FILE = "scaling_governor"
+
+
+class News(enum.Flag):
+    NONE = 0
+    RIVAL = enum.auto()  # a knob has just been lost
+    BOUNDS = enum.auto()  # a cap has come, moved or gone
+    RANGE = enum.auto()  # the driver, the hardware's range or the host's own limits have changed
+
+
+class Domain:
+    def __init__(
+        self,
+        sysfs: Sysfs,
+        cooling: Cooling,
+        folder: str,
+        driver_name: str,
+        knobs: dict[str, Knob[Any]] | None = None,
+    ) -> None:
+        """`knobs` come from a journal, by file name. Without them, the files are taken as the host left them."""
+        self._sysfs, self._cooling, self.folder = sysfs, cooling, folder
+        self._use_driver(driver_name)
+        self.knobs = knobs or {}
+        self.floor: Knob[int] = self._knob(self.driver.floor_file, NO_FLOOR)
+        self.ceiling: Knob[int] = self._knob(self.driver.ceiling_file, NO_CEILING)
+        self.governor: Knob[str] | None = None if driver_name == UNCORE else self._knob(GOVERNOR_FILE, "")
+        self.floor_khz = self.ceiling_khz = 0  # as the files last showed them
+        self.governor_name = ""
+        self.written = bool(knobs)  # until dvfsd has written, whatever changes is the host's own doing
+        self.masked = False  # a cap of unknown size holds the ceiling below our request
+        self.hidden = False  # such a cap has hidden the host's own ceiling from the start
+        self.raised = False  # the driver has raised our ceiling to the maximum
+        self._written_at = -1
+        self._vague_caps: tuple[int, ...] = ()
+        if not knobs and (limits := self._read_limits()):
+            self.floor_khz, self.ceiling_khz = limits
+            self.adopt(*self.knobs.values())
+
+    @property
+    def range_khz(self) -> tuple[int, int]:
+        """What the host's own limits allow, were there no passing cap."""
+        high = min(self.ceiling.found, self.bounds.highest_khz)
+        high = self.ceiling_khz if high == NO_CEILING else high
+        return min(max(self.floor.found, self.bounds.lowest_khz), high), high
+
+    @property
+    def may_be_raised(self) -> bool:
+        return self._kept_khz < self.ceiling.request < self.bounds.highest_khz
+
+    def look(self, step: int, *, after_reset: bool = False) -> News:
+        """Read both limits, and judge who owns each. `after_reset`, the kernel may have dropped our requests."""
+        if not (limits := self._read_limits()):
+            return News.NONE
+        low, high = limits
+        if self._ceiling_is_ours(high, step, vague=False) and self._floor_is_ours(low, high, step):
+            news = News.BOUNDS if self.masked else News.NONE
+            self.floor_khz, self.ceiling_khz, self.masked, self.hidden = low, high, False, False
+            return news
+        return self._explain(low, high, step, after_reset)
+
+    def look_around(self, step: int, *, after_reset: bool = False) -> News:
+        """As `look`, and at the bounds and the governor too."""
+        news = self.look(step, after_reset=after_reset)
+        return news | self.look_at_governor(step) | self._refresh()
+
+    def look_at_governor(self, step: int) -> News:
+        if not (governor := self.governor) or not (name := self._sysfs.word(governor.path)):
+            return News.NONE
+        before, self.governor_name = self.governor_name, name
+        if (name != governor.request or governor.owed) and self._driver_was_replaced():
+            return News.RANGE
+        if not governor.requests and name == governor.found:
+            governor.adopt(name)
+        # A governor is in force as soon as it is written, so only a kill can leave two requests in doubt.
+        if governor.recognise(name.__eq__, step):
+            return News.NONE
+        governor.lose(Owner.OTHER)
+        return News.RIVAL if name != before else News.NONE
+
+    def adopt(self, *knobs: Knob[Any]) -> None:
+        """Take what these last showed for the host's own settings, less what the kernel itself imposes."""
+        bounds, requests = self.bounds, self.merges_requests
+        if self.ceiling in knobs:
+            unasked = bounds.same(self.ceiling_khz, bounds.open_ceiling_khz)
+            self._vague_caps = () if unasked or not requests else self._read_vague_caps()
+            self.hidden = self.masked = bool(self._vague_caps and self._cooling.states(self.folder))
+            self.ceiling.adopt(NO_CEILING if requests and (unasked or self.hidden) else self.ceiling_khz)
+        if self.floor in knobs:
+            unasked = bounds.same(self.floor_khz, min(bounds.floor_shown(NO_FLOOR), self.ceiling_khz))
+            self.floor.adopt(NO_FLOOR if requests and unasked else self.floor_khz)
+        if self.governor and self.governor in knobs:
+            self.governor_name = self._sysfs.word(self.governor.path) or ""
+            self.governor.adopt(self.governor_name)
+
+    def write_limits(self, floor_khz: int, ceiling_khz: int, step: int) -> None:
+        """Those that differ from the requests in force. Raises KernelFileError."""
+        self.written, self._written_at = True, step
+        # Before Linux 5.4, a write that puts the floor above the ceiling is refused.
+        if floor_khz > self.ceiling.request and ceiling_khz != self.ceiling.request:
+            self.ceiling.write(ceiling_khz, step)
+        if floor_khz != self.floor.request:
+            self.floor.write(floor_khz, step)
+        if ceiling_khz != self.ceiling.request:
+            self.ceiling.write(ceiling_khz, step)
+
+    def give_back(self, step: int) -> None:
+        """Every knob that is still ours, even if one fails. Then raises the first KernelFileError."""
+        if not any(knob.owed for knob in self.knobs.values()):
+            return
+        if not self._read_limits():
+            raise KernelFileError(f"cannot read the limits in {self._sysfs.root / self.folder}", errno.EBUSY)
+        self.look_around(step)
+        failures = []
+        # The ceiling goes first: it un-slows the host, and it can never cross our floor.
+        for knob in sorted(self.knobs.values(), key=lambda knob: (knob is self.governor, knob is self.floor)):
+            try:
+                knob.give_back(step)
+            except KernelFileError as error:
+                failures.append(error)
+        if failures:
+            raise failures[0]
+
+    def left_alone(self) -> list[str]:
+        """A sentence for each knob that someone else has, or may have, set since dvfsd started."""
+        notes = []
+        for knob in self.knobs.values():
+            shown = f"{self._sysfs.root / knob.path} is left at {self._sysfs.word(knob.path)}" if knob.lost else ""
+            if knob.owner is Owner.UNCLEAR and knob.owed:
+                notes.append(
+                    f"{shown}, which dvfsd did not write. If that is a passing cap from firmware, "
+                    f"dvfsd's {knob.request} lies beneath it: run `dvfsd restore` once it has lifted"
+                )
+            elif shown:
+                notes.append(f"{shown}, which dvfsd did not write")
+        return notes
+
+    def _knob(self, name: str, unset: Any) -> Knob[Any]:
+        return self.knobs.setdefault(name, Knob(self._sysfs, f"{self.folder}/{name}", unset))
+
+    def _use_driver(self, name: str) -> None:
+        sysfs, self.driver_name, self.driver = self._sysfs, name, driver_named(name)
+        # An unpacked copy of sysfs holds just what is written to it.
+        self.merges_requests = self.driver.merges_requests and sysfs.has_kernel
+        self.inode, self.bounds = sysfs.inode(self.folder), read_bounds(sysfs, self.folder, self.driver)
+        # The highest ceiling that the driver is known to leave as it is. base_frequency comes with HWP.
+        raises = self.driver.raises_turbo_ceilings and not sysfs.exists(f"{self.folder}/base_frequency")
+        self._kept_khz = self.bounds.base_khz if raises else NO_CEILING
+
+    def _read_limits(self) -> tuple[int, int] | None:
+        low, high = self._sysfs.number(self.floor.path), self._sysfs.number(self.ceiling.path)
+        return None if low is None or not high or min(low, high) < 0 else (low, high)
+
+    def _read_vague_caps(self) -> tuple[int, ...]:
+        """Caps whose size no file gives exactly. Only a change in these can explain a change in the ceiling."""
+        inexact = self.bounds.turbo_off and self._kept_khz < NO_CEILING
+        return (*self._cooling.states(self.folder), *[0] * inexact) if self.driver.merges_requests else ()
+
+    def _ceiling_is_ours(self, high: int, step: int, *, vague: bool) -> bool:
+        bounds, ceiling = self.bounds, self.ceiling
+
+        def shows(request: int) -> bool:
+            if request == high:
+                return True
+            expected = bounds.ceiling_shown(request)
+            return bounds.same(high, expected) or (vague and high < expected)
+
+        if ceiling.recognise(shows, step):
+            if high == ceiling.request and self.may_be_raised and step > self._written_at:
+                self._kept_khz = high
+            self.raised = False
+            return True
+        in_turbo = any(self._kept_khz < request < bounds.highest_khz for request in ceiling.requests)
+        self.raised = in_turbo and high >= bounds.highest_khz and not ceiling.lost
+        return self.raised
+
+    def _floor_is_ours(self, low: int, high: int, step: int) -> bool:
+        bounds = self.bounds
+
+        def shows(request: int) -> bool:
+            expected = bounds.floor_shown(request)
+            if low in (request, expected):
+                return True
+            # The ceiling wins, and the two files need not have caught up with it together.
+            return any(bounds.same(low, min(expected, top)) for top in (high, *self.ceiling.requests))
+
+        return self.floor.recognise(shows, step)
+
+    def _explain(self, low: int, high: int, step: int, after_reset: bool) -> News:
+        """The files differ from our requests. Try the kernel's own reasons before blaming another program."""
+        before, unsettled = self.bounds, not self.ceiling.settled
+        replaced = self._driver_was_replaced()
+        news = self._refresh() | (News.RANGE if replaced else News.NONE)
+        caps, self._vague_caps = self._vague_caps, self._read_vague_caps()
+        moved, self.floor_khz, self.ceiling_khz = high != self.ceiling_khz, low, high
+        was_masked, self.masked = self.masked, False
+
+        # A boost switch, or a new driver, replaces the user's requests with the hardware's range.
+        wide_open = self.bounds.same(high, self.bounds.open_ceiling_khz)
+        reset = replaced or (wide_open and (after_reset or self.bounds.highest_khz != before.highest_khz))
+        if not self._ceiling_is_ours(high, step, vague=False):
+            by_cap = not self.ceiling.lost and (
+                unsettled or caps != self._vague_caps or (was_masked and not moved)
+            )
+            self.masked = bool(self._vague_caps and by_cap) and self._ceiling_is_ours(high, step, vague=True)
+            if not self.masked:
+                lower = self.driver.merges_requests and high < self.bounds.ceiling_shown(self.ceiling.request)
+                # A cap cannot be what lowered a ceiling that someone else had already taken.
+                unclear = lower and self.ceiling.owner is not Owner.OTHER
+                news |= self._concede(self.ceiling, Owner.UNCLEAR if unclear else Owner.OTHER, reset)
+        if not self._floor_is_ours(low, high, step):
+            news |= self._concede(self.floor, Owner.OTHER, replaced or (reset and after_reset))
+        return news | (News.BOUNDS if self.masked and moved else News.NONE)
+
+    def _concede(self, knob: Knob[int], owner: Owner, reset: bool) -> News:
+        if reset or not self.written:
+            self.adopt(knob)
+            return News.RANGE
+        fresh = not knob.lost
+        knob.lose(owner)
+        return News.RIVAL if fresh else News.NONE
+
+    def _refresh(self) -> News:
+        before, self.bounds = self.bounds, read_bounds(self._sysfs, self.folder, self.driver)
+        if self.bounds.highest_khz != before.highest_khz:
+            return News.RANGE
+        return News.BOUNDS if self.bounds != before else News.NONE
+
+    def _driver_was_replaced(self) -> bool:
+        """If so, follow it. Under another driver, the same governor name can mean the lowest step for ever."""
+        sysfs = self._sysfs
+        name = sysfs.word(f"{self.folder}/scaling_driver") or self.driver_name
+        # A switch there and back keeps the name, but makes the folder anew.
+        if name == self.driver_name and sysfs.inode(self.folder) == self.inode:
+            return False
+        self._use_driver(name)
+        self.adopt(*filter(None, [self.governor]))
+        return True

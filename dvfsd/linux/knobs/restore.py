@@ -1,0 +1,96 @@
+"""Giving back what a journal holds, at the end of a run or after a kill."""
+
+import errno
+from collections.abc import Iterable
+from pathlib import Path
+from typing import NamedTuple
+
+from dvfsd.errors import KernelFileError
+from dvfsd.linux.bounds import NO_CEILING, NO_FLOOR, Cooling
+from dvfsd.linux.cpus import policy_folders
+from dvfsd.linux.drivers import UNCORE
+from dvfsd.linux.knobs.domain import Domain
+from dvfsd.linux.knobs.journal import Journal
+from dvfsd.linux.knobs.lock import host_lock
+from dvfsd.linux.sysfs import CPU, Sysfs
+from dvfsd.logs import log, printable
+
+_MOST_NOTES_LOGGED = 8
+
+
+class Outcome(NamedTuple):
+    restored: list[str]
+    owed: list[str]  # offline, to be restored when they return
+    failed: list[str]  # one message each
+    left_alone: list[str]  # one sentence for each setting that is someone else's
+
+
+def give_back(sysfs: Sysfs, domains: Iterable[Domain], step: int) -> Outcome:
+    outcome = Outcome([], [], [], [])
+    for domain in domains:
+        owed = [knob for knob in domain.knobs.values() if knob.owed]
+        try:
+            domain.give_back(step)
+        except KernelFileError as error:
+            _file_failure(sysfs, domain.folder, error, outcome)
+        else:
+            outcome.restored.extend([domain.folder] * any(not knob.lost for knob in owed))
+        outcome.left_alone.extend(domain.left_alone())
+    return outcome
+
+
+def log_left_alone(notes: list[str]) -> None:
+    for note in notes[:_MOST_NOTES_LOGGED]:
+        log.warning("%s", printable(note))
+    if len(notes) > _MOST_NOTES_LOGGED:
+        log.warning("%d more settings that dvfsd did not write are left alone", len(notes) - _MOST_NOTES_LOGGED)
+
+
+def restore(root: Path, *, reset: bool = False) -> Outcome:
+    """Undo a dvfsd that is gone. With `reset`, set the journal aside and lift every limit instead."""
+    sysfs = Sysfs(root)
+    journal = Journal(sysfs, Cooling(sysfs))
+    if not reset and not journal.path.exists():
+        return Outcome([], [], [], [])
+    with host_lock(root, brief=True):
+        if reset:
+            outcome = _reset(sysfs)
+            if journal.path.exists():
+                journal.path.replace(journal.path.with_suffix(".set-aside"))
+            return outcome
+        journal.load()
+        outcome = give_back(sysfs, journal.domains.values(), 0)
+        log_left_alone(outcome.left_alone)
+        journal.keep_only_debts()
+        journal.close()
+    return outcome
+
+
+def _file_failure(sysfs: Sysfs, folder: str, error: KernelFileError, outcome: Outcome) -> None:
+    gone = error.errno in (errno.EBUSY, errno.ENOENT, errno.ENODEV, errno.ENXIO)
+    if gone and not sysfs.read(f"{folder}/affected_cpus"):
+        outcome.owed.append(folder)
+    else:
+        outcome.failed.append(str(error))
+
+
+def _reset(sysfs: Sysfs) -> Outcome:
+    writes: dict[str, dict[str, int | None]] = {}
+    for folder in policy_folders(sysfs).values():
+        low, high = (sysfs.number(f"{folder}/cpuinfo_{end}_freq") for end in ("min", "max"))
+        if low and high:
+            low, high = (NO_FLOOR, NO_CEILING) if sysfs.has_kernel else (low, high)
+            writes[folder] = {"scaling_max_freq": high, "scaling_min_freq": low}
+    # A package's folder sorts before its domains' own, whose narrower bounds then stand.
+    for folder in (f"{CPU}/{UNCORE}/{name}" for name in sysfs.names(f"{CPU}/{UNCORE}")):
+        writes[folder] = {f"{e}_freq_khz": sysfs.number(f"{folder}/initial_{e}_freq_khz") for e in ("max", "min")}
+    outcome = Outcome([], [], [], [])
+    for folder, values in writes.items():
+        try:
+            for name, khz in values.items():
+                if khz is not None:
+                    sysfs.write(f"{folder}/{name}", khz)
+            outcome.restored.append(folder)
+        except KernelFileError as error:
+            _file_failure(sysfs, folder, error, outcome)
+    return outcome

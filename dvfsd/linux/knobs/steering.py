@@ -1,0 +1,219 @@
+"""Every clock of the host, and the journal that makes changing them safe."""
+
+import math
+from collections.abc import Iterable, Mapping, Sequence
+
+import numpy as np
+
+from dvfsd.backend import Array, Band
+from dvfsd.errors import DvfsdError
+from dvfsd.linux.bounds import SWITCHES, Cooling
+from dvfsd.linux.knobs import governors
+from dvfsd.linux.knobs.domain import Domain, News
+from dvfsd.linux.knobs.journal import Journal
+from dvfsd.linux.knobs.restore import Outcome, give_back, log_left_alone
+from dvfsd.linux.knobs.steered import Mode, Steered
+from dvfsd.linux.sysfs import Gauges, Sysfs
+from dvfsd.logs import Problems
+
+# A clock is looked at before each write. Those that are not being written take turns.
+_FEWEST_CHECKS, _REVIEWS_FOR_ALL = 2, 16
+
+
+class Steering:
+    def __init__(self, sysfs: Sysfs, problems: Problems, *, dry_run: bool) -> None:
+        self._sysfs, self._problems, self._dry_run = sysfs, problems, dry_run
+        self._cooling = Cooling(sysfs)
+        self.journal = Journal(sysfs, self._cooling)
+        self._known: dict[str, Steered] = {}  # by folder; offline ones too
+        self.policies: list[Steered] = []
+        self._uncores: dict[int, list[Steered]] = {}  # by package
+        self._online: list[Steered] = []
+        self._online_set: set[Steered] = set()
+        self._inodes: list[int | None] = []
+        self._watched: set[Steered] = set()
+        self._band: Band | None = None
+        self._switches, self._switch_values = Gauges(sysfs, []), list[bytes]()
+        self._step, self._now, self._turn = 0, 0.0, 0
+        self._news, self._floor_raised, self._journal_failed = News.NONE, False, False
+        self.scan_due = False
+
+    @property
+    def driver_replaced(self) -> bool:
+        """Since the last scan. Descriptors that were held on its files are dead."""
+        return any(
+            steered.domain.inode != inode for steered, inode in zip(self._online, self._inodes, strict=True)
+        )
+
+    def begin_step(self, now: float) -> None:
+        self._step, self._now = self._step + 1, now
+        self._cooling.forget()
+
+    def domain(self, folder: str, driver_name: str) -> Domain:
+        """The one that is known for this folder, brought up to date, or else a new one."""
+        if (steered := self._known.get(folder)) is None:
+            domain = self.journal.domains.get(folder) or Domain(self._sysfs, self._cooling, folder, driver_name)
+            steered = self._known[folder] = Steered(self._sysfs, self._problems, domain, self._saved)
+            if not domain.written:
+                return domain
+        if self._dry_run and folder in self.journal.domains:
+            # Another dvfsd is steering, and its journal has the host's own limits.
+            steered.domain.look_around(self._step)
+            return steered.domain
+        claimed, steered.claimed = steered.claimed, False
+        steered.check(self._now, self._step, thorough=True, after_reset=steered not in self._online_set)
+        steered.claimed = claimed
+        return steered.domain
+
+    def use(
+        self, policies: Mapping[str, Sequence[int]], uncores: Mapping[int, Mapping[str, Sequence[int]]]
+    ) -> None:
+        """The folders that a scan found, each with its steps."""
+        steps = dict(policies) | {folder: khz for dies in uncores.values() for folder, khz in dies.items()}
+        for folder, steered in self._known.items():
+            if folder in steps:
+                steered.steps_khz = steps[folder]
+            else:
+                steered.close()
+        self.policies = [self._known[folder] for folder in policies]
+        self._uncores = {package: [self._known[folder] for folder in dies] for package, dies in uncores.items()}
+        self._online = [self._known[folder] for folder in steps]
+        self._online_set = set(self._online)
+        self._inodes = [steered.domain.inode for steered in self._online]
+        self._watched &= self._online_set
+        self._switches.close()
+        self._switches = Gauges(self._sysfs, [path for path in SWITCHES if self._sysfs.exists(path)])
+        self._switch_values, self._band, self.scan_due = self._switches.read(), None, False
+
+    def forget_requests(self) -> None:
+        """As after a suspend: at the next scan, limits that read as open were reset, not taken."""
+        self._online_set = set()
+
+    def claim(self, policies: Array, capping: Array) -> None:
+        for steered, claimed, caps in zip(self.policies, policies.tolist(), capping.tolist(), strict=True):
+            steered.claimed, steered.capping, steered.wanted = claimed, caps, (0.0, math.inf)
+        self._band = None
+        self._give_back_unclaimed()
+
+    def apply(self, band: Band) -> None:
+        due: Iterable[int] = ()
+        if band is not self._band:
+            before, self._band = self._band, band
+            changed = np.ones(len(band.floor_khz), dtype=bool)
+            if before is not None:
+                changed = (band.ceiling_khz != before.ceiling_khz) | (band.floor_khz != before.floor_khz)
+            floors, ceilings, due = (
+                band.floor_khz.tolist(),
+                band.ceiling_khz.tolist(),
+                changed.nonzero()[0].tolist(),
+            )
+        # A floor of ours would drive the clock through a new max_perf_pct, so that cannot wait for a review.
+        if self._floor_raised:
+            self._follow_switches()
+        watched, self._watched = self._watched, set()
+        for index in due:
+            steered = self.policies[index]
+            steered.wanted = floors[index], ceilings[index]
+            watched.discard(steered)
+            self._steer(steered)
+        for steered in watched:
+            self._steer(steered)
+
+    def apply_uncore(self, ceilings_khz: Mapping[int, float]) -> None:
+        for package, dies in self._uncores.items():
+            for steered in dies:
+                steered.claimed, steered.wanted = (
+                    package in ceilings_khz,
+                    (0.0, ceilings_khz.get(package, math.inf)),
+                )
+                self._steer(steered)
+        self._give_back_unclaimed()
+
+    def review(self) -> None:
+        self._journal_failed = False
+        self._give_back_unclaimed()
+        self._follow_switches()
+        online = self._online
+        count = min(max(_FEWEST_CHECKS, len(online) // _REVIEWS_FOR_ALL), len(online))
+        turns = [online[(self._turn + k) % len(online)] for k in range(count)]
+        self._turn += count
+        self._check(turns[:1], thorough=self._turn % _REVIEWS_FOR_ALL < count)
+        self._check({*turns[1:], *(s for s in online if s.mode is not Mode.STEERING or s.domain.masked)})
+        # What happens to one clock has usually happened to all.
+        if self._news & (News.RIVAL | News.BOUNDS):
+            self._check(online, thorough=True)
+        self._news = News.NONE
+        self._floor_raised = bool(self._switch_values) and any(s.domain.floor.owed for s in self.policies)
+
+    def uncores(self, package: int) -> list[Steered]:
+        return self._uncores.get(package, [])
+
+    def restore(self) -> Outcome:
+        """Give everything back, and keep only what is still owed in the journal."""
+        self._cooling.forget()
+        domains = {steered.domain.folder: steered.domain for steered in self._online if steered.claimed}
+        domains |= self.journal.domains
+        outcome = give_back(self._sysfs, domains.values(), self._step)
+        # What was just given back may not show yet, and must not be mistaken for the host's own limits.
+        for folder in set(outcome.restored) - self._known.keys():
+            self._known[folder] = Steered(self._sysfs, self._problems, domains[folder], self._saved)
+        log_left_alone(outcome.left_alone)
+        try:
+            self.journal.keep_only_debts()
+        except DvfsdError as error:
+            outcome.failed.append(str(error))
+        return outcome
+
+    def close(self) -> None:
+        self._switches.close()
+        self.journal.close()
+
+    def _steer(self, steered: Steered) -> None:
+        if steered.claimed:
+            self._note(steered, steered.steer(self._now, self._step))
+
+    def _check(self, clocks: Iterable[Steered], *, thorough: bool = False) -> None:
+        for steered in clocks:
+            if not (self._dry_run and steered.domain.written):
+                self._note(steered, steered.check(self._now, self._step, thorough=thorough))
+
+    def _note(self, steered: Steered, news: News) -> None:
+        if news:
+            self._news |= news
+            self.scan_due |= News.RANGE in news
+        if steered.watch_until > self._step:
+            self._watched.add(steered)
+        if steered.wanted[0] > steered.steps_khz[0]:
+            self._floor_raised = bool(self._switch_values)
+
+    def _follow_switches(self) -> None:
+        if (values := self._switches.read()) != self._switch_values:
+            # Boost can change the top step's real clock and nothing else.
+            self._switch_values, self.scan_due = values, True
+            self._check(self.policies, thorough=True)
+
+    def _saved(self, domain: Domain) -> bool:
+        """The first write makes a place in the journal for every clock, so that it is seldom rewritten."""
+        if self.journal.covers(domain):
+            return True
+        if self._journal_failed:
+            return False
+        for steered in self._online:
+            governors.note_companions(self._sysfs, steered.domain)
+        try:
+            self.journal.add(steered.domain for steered in self._online)
+        except DvfsdError as error:
+            self._problems.report("state", "journal", f"{error} Until then, no further policy is steered.")
+            self._journal_failed, self._band = True, None
+            return False
+        self._problems.clear("state", "journal")
+        return True
+
+    def _give_back_unclaimed(self) -> None:
+        if self._dry_run:
+            return
+        released = [s.domain for s in self._online if not s.claimed and s.domain.written]
+        if failed := give_back(self._sysfs, released, self._step).failed if released else []:
+            self._problems.report("write", "restore", failed[0])
+        else:
+            self._problems.clear("write", "restore")

@@ -1,0 +1,1 @@
+"""What dvfsd reads: one module for each kernel interface."""

@@ -1,0 +1,52 @@
+"""Loads one machine's drivers, and runs its checks. Runs inside the guest."""
+
+import os
+import time
+import traceback
+from importlib import import_module
+
+from guest import CHECKS, CPU, boot_options, get, put, reset, shell
+from machines import MACHINES
+
+
+def load_drivers(name: str) -> None:
+    machine = MACHINES[name]
+    shell("udevadm settle; modprobe -a cpufreq_ondemand cpufreq_conservative cpufreq_powersave")
+    modules = [f"lab_board.ko model={machine.model}", machine.module, "lab_rapl_common.ko", "lab_rapl_msr.ko"]
+    if machine.driver.startswith("intel"):
+        shell("modprobe intel-uncore-frequency-common")
+        modules.append("lab_uncore.ko")
+    for module in modules:
+        shell(f"insmod /lab/drivers/{module}")
+    assert get("scaling_driver") == machine.driver
+    if machine.driver == "cppc_cpufreq":
+        put(CPU / "cpufreq/boost", 1)
+
+
+def main() -> None:
+    name, wanted = boot_options()
+    print(f"== {name}: Linux {os.uname().release}, {shell('systemctl --version').splitlines()[0]}")
+    load_drivers(name)
+    # The last of these removes the package.
+    for module in ("check_goals", "check_knobs", "check_service"):
+        import_module(module)
+    chosen = [
+        check
+        for check, machines in CHECKS
+        if name.startswith(machines) and (not wanted or any(word in check.__name__ for word in wanted))
+    ]
+    failed = 0
+    for check in chosen:
+        reset()
+        began = time.monotonic()
+        try:
+            check()
+            print(f"ok {check.__name__} ({time.monotonic() - began:.0f} s)")
+        except Exception:
+            failed += 1
+            print(f"FAILED {check.__name__}\n{traceback.format_exc()}{shell('journalctl -u dvfsd -n 12 -o cat')}")
+    print(f"lab: {len(chosen) - failed} passed, {failed} failed")
+
+
+if __name__ == "__main__":
+    main()
