@@ -21,7 +21,7 @@ lint: .venv/.dev
 bench: .venv/.dev  ## the daemon's own cost, as ratios
 	OPENBLAS_NUM_THREADS=1 PYTHONPATH=sim $(BIN)/python -m bench.cost
 
-results: .venv/.report  ## rewrite docs/results.md and the README's picture
+results: .venv/.report  ## with DVFSD_DATA set, rewrite docs/results.md and the README's picture
 	$(BIN)/python -m bench.results
 
 DAYS ?= 7

@@ -7,6 +7,19 @@ from bench import libraries, live, steps
 
 _THROUGHPUT = '[[workload]]\ngoal = "throughput"\ntarget = 600\nsource = "app.prom"\nmetric = "items_total"'
 
+_COUNTERS = '[counters]\nsource = "perf.prom"\n'
+_SLOWDOWN = '[[workload]]\ngoal = "slowdown"\ntarget = "10%"\n'
+# Each goal's configuration, and its load if that is not the usual varying one.
+_GOALS = {
+    "throughput": (_THROUGHPUT, 1.0),
+    "slowdown": (_COUNTERS + _SLOWDOWN, 1.0),
+    "power": ('[[workload]]\ngoal = "power"\ntarget = "35W"', 1.0),
+    "latency": (
+        '[[workload]]\ngoal = "latency"\ntarget = "50ms"\nsource = "api.prom"\nmetric = "api_seconds"',
+        None,
+    ),
+}
+
 
 def row(what: str, measured: str, target: str, met: bool | None) -> None:
     print(f"| {what} | {measured} | {target} | {'' if met is None else 'yes' if met else '**no**'} |", flush=True)
@@ -24,12 +37,11 @@ def main() -> None:
             f"{least} times",
             theirs_s >= least * ours_s,
         )
-    ratio = (job_s := steps.dvfsd_step_s(8, 600, _THROUGHPUT, 1.0)) / steps.dvfsd_step_s(8, 600)
+    with steps.free_counters():
+        ratio = (job_s := steps.dvfsd_step_s(512, 200, _SLOWDOWN, 1.0)) / steps.dvfsd_step_s(512, 200)
+    measured = f"{ratio:.1f} times ({1e3 * job_s:.1f} ms)"
     row(
-        "A `throughput` step, against a `demand` step",
-        f"{ratio:.1f} times dearer ({1e6 * job_s:.0f} µs)",
-        "",
-        None,
+        "A `slowdown` step at 512 policies, counter reads apart, against `demand`", measured, "3 times", ratio <= 3
     )
 
     # With so few descriptors no file is held open at either size, so like is compared with like.
@@ -54,9 +66,10 @@ def main() -> None:
         "3 times",
         ratio <= 3,
     )
-    job, bare = live.busy_and_bare(8, 10, _THROUGHPUT, 1.0)
-    measured = f"{job.cpu_share / bare.cpu_share:.1f} times ({100 * job.cpu_share:.2f} % of a CPU)"
-    row("The same under a `throughput` goal", measured, "3 times", job.cpu_share <= 3 * bare.cpu_share)
+    for name, (config, load) in _GOALS.items():
+        job, bare = live.busy_and_bare(8, 15, config, load)
+        measured = f"{job.cpu_share / bare.cpu_share:.1f} times ({100 * job.cpu_share:.2f} % of a CPU)"
+        row(f"The same under `{name}`", measured, "3 times", job.cpu_share <= 3 * bare.cpu_share)
     for policies, usage, most_mb in ((8, daemon, 55), (512, live.busy_and_bare(512, 3)[0], 70)):
         measured = f"{usage.resident_mb:.0f} MB, {usage.threads} thread"
         row(

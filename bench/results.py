@@ -1,47 +1,68 @@
 """Writes docs/results.md and the README's picture."""
 
+import os
+import sys
+from collections import Counter
 from collections.abc import Iterable, Sequence
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import replace
+from functools import cache
 from itertools import product
 from pathlib import Path
 from statistics import mean, stdev
 
-from bench.ablation import moving_averages
+from bench.ablation import Tuning, moving_averages, tunings
+from bench.surfaces import measured_scenarios
 from dvfsd.cli._comparison import as_part, workload_text
 from dvfsd_sim.compare import Comparison, compare, play_dvfsd, play_rival
-from dvfsd_sim.kernel import Schedutil
+from dvfsd_sim.kernel import KERNEL_GOVERNORS
 from dvfsd_sim.scenario import BUILT_IN, Scenario, load_scenario
 from dvfsd_sim.score import Score, score
 
 _DOCS = Path(__file__).parents[1] / "docs"
-_SEEDS, _DURATION_S = range(5), 180
-_WEIGHTS = (0.02, 0.05, 0.1, 0.2, 0.4, 0.7)
-_Run = tuple[float, Score]  # the cost against schedutil's, and the whole score
+_SEEDS, _DURATION_S = range(3), 160
+_TIE = 0.005
+_ALWAYS = ("dvfsd", "POET", "best fixed", "oracle")
+_Run = tuple[float, Score]  # the cost against the host's own, and the whole score
 
 _HEAD = f"""# Results
 
-`make results` writes this page. **Every figure is simulated**, on synthetic power tables: see
-[the simulator](simulator.md) for what it models and for each rival's rule. None comes from DVFS hardware.
+`make results` writes this page. **Every figure is simulated**: see [the simulator](simulator.md) for what it
+models and for each rival's rule. dvfsd has not run on DVFS hardware.
 
-Each scenario runs for {_DURATION_S} s on {len(_SEEDS)} seeds, with one set of defaults. Cells are mean ± standard
-deviation. Cost is against schedutil's 100, and lower is better. dvfsd's cost includes its own CPU time.
-The best fixed step and the oracle are chosen with hindsight, for each seed.
+Each case runs for {_DURATION_S} s on {len(_SEEDS)} seeds, with one set of defaults. Cells are mean ± standard
+deviation. Cost is against 100 for the host's own governor, and lower is better. dvfsd's cost includes its own CPU
+time. The best fixed step and the oracle are chosen with hindsight, for each seed.
+"""
+_MEASURED = """## Replayed from measured servers
+
+The simulator replays other people's measurements of a program's speed and package power at each setting, and adds
+noise. dvfsd is given no table. The host's own setting is the top step, with the uncore at its top. Where the
+uncore is steered, only a cross through the top setting was measured, and the rest is composed from it.
+`bench/surfaces.py` names the source of each file, and reads them from the folder in `DVFSD_DATA`.
+"""
+_ABLATION = """## Without the Kalman filters
+
+The same planner, guards and priors, with every filter that steers replaced by exponential moving averages
+(`bench/ablation.py`). Their weights (scale / shape / share of probing) are the best of up to 18 **for each case,
+in hindsight**: first by seeds met, then by cost. The filters get no such tuning. A cost within 0.5 is a tie.
 """
 
 
-def _scenario(name: str) -> Scenario:
-    return replace(load_scenario(name), duration_s=_DURATION_S)
+@cache
+def _cases() -> dict[str, Scenario]:
+    scenarios = [*measured_scenarios(Path(os.environ["DVFSD_DATA"])), *map(load_scenario, BUILT_IN)]
+    return {scenario.name: replace(scenario, duration_s=_DURATION_S) for scenario in scenarios}
 
 
-def _compare(job: tuple[str, int]) -> tuple[Comparison, dict[float, _Run]]:
-    scenario, seed = _scenario(job[0]), job[1]
-    comparison, averaged = compare(scenario, seed), {}
-    reference = play_rival(scenario, seed, lambda _: Schedutil())
-    for weight in _WEIGHTS:
-        with moving_averages(weight):
-            result = score(play_dvfsd(scenario, seed)[0], scenario.workload.aim.goal, reference)
-        averaged[weight] = result.cost / comparison.scores["schedutil"].cost, result
+def _compare(job: tuple[str, int]) -> tuple[Comparison, dict[Tuning, _Run]]:
+    scenario, seed = _cases()[job[0]], job[1]
+    comparison, goal, averaged = compare(scenario, seed), scenario.workload.aim.goal, {}
+    reference = play_rival(scenario, seed, lambda _: KERNEL_GOVERNORS[scenario.governor]())
+    for tuning in tunings(goal.name) if scenario.name in BUILT_IN else ():
+        with moving_averages(tuning):
+            result = score(play_dvfsd(scenario, seed)[0], goal, reference)
+        averaged[tuning] = result.cost / comparison.scores[scenario.governor].cost, result
     return comparison, averaged
 
 
@@ -60,61 +81,88 @@ def _merit(runs: Sequence[_Run]) -> tuple[int, float]:
     return sum(not result.met for _, result in runs), mean(cost for cost, _ in runs)
 
 
-def main() -> None:
-    with ProcessPoolExecutor() as pool:
-        jobs = list(product(BUILT_IN, _SEEDS))
-        done = dict(zip(jobs, pool.map(_compare, jobs), strict=True))
-    sections, losses, ablation, averages = [], [], [], {}
-    for name in BUILT_IN:
-        comparisons = [done[name, seed][0] for seed in _SEEDS]
-        runs = {
-            rival: [(c.relative_cost(rival), c.scores[rival]) for c in comparisons]
-            for rival in comparisons[0].scores
-        }
-        scenario, ours = comparisons[0].scenario, comparisons[0].scores["dvfsd"]
-        header = [
-            "Governor",
-            ours.cost_name.capitalize(),
-            f"{ours.miss_name} (at most {ours.allowed:g})",
-            "Seeds met",
-        ]
-        table = _table(header, ([rival, *_cells(each)] for rival, each in runs.items()))
-        sections.append(f"### {name}: {workload_text(scenario.workload)}\n\n{scenario.description}.\n\n{table}")
-        missed, cost = _merit(runs["dvfsd"])
-        if missed:
-            losses.append(f"- **{name}**: dvfsd misses the goal on {missed} of {len(_SEEDS)} seeds.")
-        for rival, each in runs.items():
-            if rival != "oracle" and not _merit(each)[0] and _merit(each)[1] < cost:
-                losses.append(
-                    f"- **{name}**: {rival} meets the goal at {100 * _merit(each)[1]:.1f}, "
-                    f"against dvfsd's {100 * cost:.1f}."
-                )
-        averages[name] = {weight: [done[name, seed][1][weight] for seed in _SEEDS] for weight in _WEIGHTS}
-        best = min(_WEIGHTS, key=lambda weight: _merit(averages[name][weight]))
-        ablation += [
-            [name, "Kalman", *_cells(runs["dvfsd"])],
-            ["", f"average, weight {best:g}", *_cells(averages[name][best])],
-        ]
-    common = min(_WEIGHTS, key=lambda weight: _merit([run for name in BUILT_IN for run in averages[name][weight]]))
-    met_averaged = sum(result.met for name in BUILT_IN for _, result in averages[name][common])
-    met = sum(comparison.scores["dvfsd"].met for comparison, _ in done.values())
+def _losses(name: str, runs: dict[str, list[_Run]]) -> list[str]:
+    missed, cost = _merit(runs["dvfsd"])
+    losses = [f"- **{name}**: dvfsd misses the goal on {missed} of {len(_SEEDS)} seeds."] * bool(missed)
+    kept = {rival: _merit(each)[1] for rival, each in runs.items() if rival != "oracle" and not _merit(each)[0]}
+    if kept and kept[best := min(kept, key=kept.__getitem__)] < cost - _TIE:
+        losses.append(f"- **{name}**: {best} meets the goal at {100 * kept[best]:.1f}, against {100 * cost:.1f}.")
+    return losses
 
+
+def _winner(filters: Sequence[_Run], averages: Sequence[_Run]) -> str:
+    ours, theirs = _merit(filters), _merit(averages)
+    if ours[0] == theirs[0] and abs(ours[1] - theirs[1]) < _TIE:
+        return "tie"
+    return "filters" if ours < theirs else "averages"
+
+
+def _ablation(runs: dict[str, list[_Run]], averages: dict[str, dict[Tuning, list[_Run]]]) -> list[str]:
+    rows, winners, by_goal = [], Counter[str](), dict[str, list[str]]()
+    for name, tried in averages.items():
+        best = min(tried, key=lambda tuning: _merit(tried[tuning]))
+        winners[winner := _winner(runs[name], tried[best])] += 1
+        rows += [
+            [name, "filters", *_cells(runs[name]), winner],
+            ["", f"averages, {best}", *_cells(tried[best]), ""],
+        ]
+        by_goal.setdefault(_cases()[name].workload.aim.goal.name, []).append(name)
+    shared = [
+        min(([run for name in names for run in averages[name][tuning]] for tuning in tunings(goal)), key=_merit)
+        for goal, names in by_goal.items()
+    ]
+    ours, theirs = [run for name in averages for run in runs[name]], [run for each in shared for run in each]
+    (our_misses, our_cost), (their_misses, their_cost) = _merit(ours), _merit(theirs)
+    return [
+        _ABLATION,
+        _table(["Case", "Estimator", "Cost", "Harm", "Seeds met", "Winner"], rows),
+        f"The filters win {winners['filters']} cases, the averages {winners['averages']}, and {winners['tie']} "
+        f"are ties.\nWith the best single tuning for each goal, the averages miss the goal in {their_misses} of "
+        f"{len(theirs)} runs, at a mean cost of {100 * their_cost:.1f}.\nThe filters miss it in {our_misses}, at "
+        f"{100 * our_cost:.1f}.\n",
+    ]
+
+
+def main() -> None:
+    if "DVFSD_DATA" not in os.environ:
+        sys.exit("set DVFSD_DATA to the folder that holds surfaces/; bench/surfaces.py says where they come from")
+    with ProcessPoolExecutor() as pool:
+        jobs = list(product(_cases(), _SEEDS))
+        done = dict(zip(jobs, pool.map(_compare, jobs), strict=True))
+    measured, sections, losses, ours = [], [], [], {}
+    for name, scenario in _cases().items():
+        comparisons = [done[name, seed][0] for seed in _SEEDS]
+        scores, goal = comparisons[0].scores, workload_text(scenario.workload)
+        runs = {rival: [(c.relative_cost(rival), c.scores[rival]) for c in comparisons] for rival in scores}
+        ours[name], harm = runs["dvfsd"], f"{scores['dvfsd'].miss_name} (limit {scores['dvfsd'].allowed:g})"
+        losses += _losses(name, runs)
+        if name in BUILT_IN:
+            header = ["Governor", scores["dvfsd"].cost_name.capitalize(), harm, "Seeds met"]
+            shown = (
+                rival for rival in runs if rival in (scenario.governor, *_ALWAYS) or not scenario.load.job_rate
+            )
+            table = _table(header, ([rival, *_cells(runs[rival])] for rival in shown))
+            sections.append(f"### {name}: {goal}\n\n{scenario.description}.\n\n{table}")
+        else:
+            cost, miss, met = _cells(runs["dvfsd"])
+            others = (f"{100 * _merit(runs[rival])[1]:.1f}" for rival in ("best fixed", "oracle"))
+            measured.append([scenario.description, goal, cost, *others, f"{miss} {harm}", met])
+    averages = {
+        name: {tuning: [done[name, seed][1][tuning] for seed in _SEEDS] for tuning in done[name, 0][1]}
+        for name in BUILT_IN
+    }
     page = [
         _HEAD,
+        _MEASURED,
+        _table(["Case", "Goal", "dvfsd", "Best fixed step", "Oracle", "Harm", "Seeds met"], measured),
         "## Where dvfsd loses\n",
         "Leaving the oracle aside:\n",
-        "\n".join(losses or ["- Nowhere, in these scenarios."]) + "\n",
-        "## Every goal against every rival\n",
+        "\n".join(losses or ["- Nowhere, in these cases."]) + "\n",
+        *_ablation(ours, averages),
+        "## The built-in scenarios\n",
+        "These use synthetic power tables. A job that is always busy gets the top step from each of the kernel's\n"
+        "governors but `powersave`, so only the host's own is listed for it.\n",
         *sections,
-        "## Without the Kalman filters\n",
-        "The same controllers, with every filter that steers replaced by an exponential moving average\n"
-        f"(`bench/ablation.py`). Its weight is the best of {', '.join(map(str, _WEIGHTS))}\n"
-        "**for each scenario, in "
-        "hindsight**: first by seeds met, then by cost. The filters get no such tuning.\n",
-        _table(["Scenario", "Estimator", "Cost", "Miss", "Seeds met"], ablation),
-        f"With one weight for all scenarios, the best is {common:g}, and it meets the goal in\n"
-        f"{met_averaged} of {len(jobs)} "
-        f"runs. The filters meet it in {met}.\n",
     ]
     (_DOCS / "results.md").write_text("\n".join(page))
     (_DOCS / "encode.png").write_bytes(as_part(compare(load_scenario("encode")), "png").svg)

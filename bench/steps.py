@@ -5,14 +5,19 @@ import resource
 import tempfile
 import time
 import tracemalloc
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from itertools import cycle
 from pathlib import Path
+from types import SimpleNamespace
+from unittest.mock import patch
 
 import numpy as np
 from filterpy.kalman import KalmanFilter
 
 import dvfsd
+from dvfsd.backend import Array, Counts
+from dvfsd.linux.backend import LinuxBackend
 from fake_linux.tree import TOP_KHZ, Tree, policy_path
 
 
@@ -27,6 +32,7 @@ def host(policies: int, config: str = "") -> Iterator[Tree]:
             rapl=True,
         )
         tree.put("dvfsd.toml", config)
+        tree.exports_counters, tree.exports_latency = "perf.prom" in config, "api.prom" in config
         yield tree
 
 
@@ -57,8 +63,28 @@ def dvfsd_step_s(policies: int, steps: int, config: str = "", load: float | None
             advance = tree.advance
             vars(tree)["advance"] = lambda seconds, _: advance(seconds, load)
         seconds = _seconds_per_step(tree, daemon.step, steps)
+        assert daemon.status()["workloads"][0]["state"] != "no_data", "the goal was not at work"
         assert daemon.status()["workloads"][0]["cpus"] == f"0-{policies - 1}", "not every policy was steered"
         return seconds
+
+
+@contextmanager
+def free_counters() -> Iterator[None]:
+    """Counters that cost next to nothing to read, with eight unlike programs among the CPUs."""
+
+    def open_counters(backend: LinuxBackend, spec: object, cpus: Sequence[int]) -> SimpleNamespace:
+        stalls, random = np.arange(len(cpus)) % 8 / 10, np.random.default_rng(0)
+        noise = cycle(random.lognormal(0, 0.02, (97, len(cpus))))
+
+        def poll(now: float, wanted: Array) -> Counts:
+            shares = backend._band.ceiling_khz / TOP_KHZ
+            seconds = (1 - stalls) / shares + stalls
+            return Counts(TOP_KHZ * 100 * (2 - 2 * stalls) / seconds * next(noise), TOP_KHZ * 100 * shares)
+
+        return SimpleNamespace(poll=poll, close=lambda: None)
+
+    with patch.object(LinuxBackend, "open_counters", open_counters):
+        yield
 
 
 def textbook_step_s(policies: int, steps: int) -> float:

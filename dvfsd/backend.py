@@ -132,6 +132,20 @@ class Source(Protocol):
     def close(self) -> None: ...
 
 
+class Counts(NamedTuple):
+    """What each CPU has counted since the last reading. NaN where that is not known."""
+
+    instructions: Array
+    cycles: Array
+
+
+class CpuCounters(Protocol):
+    def poll(self, now: float, wanted: Array) -> Counts | None:
+        """As `Source.poll`. CPUs outside the mask `wanted` need not be read."""
+
+    def close(self) -> None: ...
+
+
 class PowerTable(NamedTuple):
     """Watts at each frequency, for some CPUs together."""
 
@@ -211,3 +225,6 @@ class Backend(Protocol):
         """None if the unit is not running."""
 
     def open_source(self, spec: SourceSpec, cpus: Sequence[int]) -> Source: ...
+
+    def open_counters(self, spec: SourceSpec | None, cpus: Sequence[int]) -> CpuCounters:
+        """From that page, or else from the PMU."""

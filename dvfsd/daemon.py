@@ -6,8 +6,10 @@ from os import PathLike
 from pathlib import Path
 from typing import Self
 
+import numpy as np
+
 from dvfsd import __version__
-from dvfsd.backend import Backend, Band, Sample
+from dvfsd.backend import Array, Backend, Band, Sample
 from dvfsd.config import Config
 from dvfsd.control.delivery import Delivery
 from dvfsd.control.fitness import check_fitness
@@ -35,13 +37,15 @@ class Cycle:
 
     roster: Roster
     _band: Band
+    _uncore_khz: dict[int, float]
 
     def __init__(self, config: Config, backend: Backend) -> None:
         self.config, self.backend = config, backend
         self.totals, self._reporter = Totals(), Reporter()
         self.steps, self.idle = 0, False
         self.sample: Sample | None = None
-        self._steering, self._rebuilt, self._obeyed = True, True, False
+        self._steering, self._rebuilt = True, True
+        self._unsteered: Array | None = None  # a mask of the policies that no band reaches, if there are any
         self.now = self._review_at = self._save_at = -math.inf
 
     def __enter__(self) -> Self:
@@ -82,14 +86,23 @@ class Cycle:
         self._apply(now, review=review)
         if review or went_back:
             self._review(now)
-        return now + (self._idle_s if self.idle else self.config.interval_s)
+        if self.idle:
+            return now + self._idle_s
+        interval_s = self.config.interval_s
+        return now + min(
+            (workload.goal.next_s or interval_s for workload in self.roster.workloads), default=interval_s
+        )
 
     def reload(self, config: Config, *, check: bool = True) -> None:
         """Switch configuration without giving the CPUs back. If it does not fit, nothing changes."""
         if check:
             check_fitness(config, self.backend)
         before, self.config = self.config, config
-        if (before.power, before.interval_s) == (config.power, config.interval_s):
+        if (before.power, before.interval_s, before.counters) == (
+            config.power,
+            config.interval_s,
+            config.counters,
+        ):
             self._enlist(self.roster.workloads)
         else:
             self._rebuild()
@@ -103,6 +116,8 @@ class Cycle:
         """While off, the host has its own settings back, and dvfsd only measures."""
         self._steering = steering
         self.backend.claim(self.roster.claimed & steering, self.roster.capping)
+        self._uncore_khz = {}
+        self.backend.apply_uncore({})
 
     def status(self) -> Status:
         backend, roster = self.backend, self.roster
@@ -130,11 +145,11 @@ class Cycle:
 
     def _estimate_and_decide(self, sample: Sample, *, review: bool) -> None:
         workloads = self.roster.workloads
-        self.meter.add(sample, read_now=self.roster.needs_watts)
+        self.meter.add(sample, read_now=review or self.roster.needs_watts)
         for workload in workloads:
             workload.estimate(sample, review=review)
         if review:
-            self._delivery.review(sample, self._band, steered=self._obeyed)
+            self._delivery.review(sample, self._band, steered=self._unsteered is None)
             busiest = max((float(workload.demand.busy.max()) for workload in workloads), default=0.0)
             was_idle, self.idle = self.idle, busiest < (_AWAKE_ABOVE if self.idle else _IDLE_BELOW)
             if was_idle and not self.idle:
@@ -155,17 +170,22 @@ class Cycle:
     def _apply(self, now: float, *, review: bool) -> None:
         band = self.roster.arbiter.band() if self._steering else self._topology.open_band
         self.backend.apply(band, now)
+        if self.roster.steers_uncore and self._steering:
+            uncore_khz = {package: w.uncore_khz for w in self.roster.workloads for package in w.uncores}
+            if uncore_khz != self._uncore_khz:
+                self._uncore_khz = uncore_khz
+                self.backend.apply_uncore(uncore_khz)
         if band is not self._band or review:
             self._band = band
             for workload in self.roster.workloads:
-                workload.note_applied(band, steered=self._obeyed)
+                workload.note_applied(band, self._unsteered)
 
     def _review(self, now: float) -> None:
         self._review_at = now + _REVIEW_S - self.config.interval_s / 2
         self.meter.review(now)
         self.roster.arbiter.report_conflicts(self.backend.problems)
         self.backend.review(now)
-        self._obeyed = not (self.backend.dry_run or self.backend.hands_off())
+        self._find_unsteered()
         if self.backend.topology is not self._topology:
             self._rebuild()
         elif self.roster.review(now, idle=self.idle):
@@ -174,15 +194,29 @@ class Cycle:
             self._save_at = now + _SAVE_S
             self._store.save(self.meter.learned.estimates())
 
+    def _find_unsteered(self) -> None:
+        backend, hands_off = self.backend, self.backend.hands_off()
+        self._unsteered = None
+        if hands_off or backend.dry_run:
+            self._unsteered = np.array(
+                [backend.dry_run or p.number in hands_off for p in backend.topology.policies]
+            )
+
     def _rebuild(self) -> None:
+        held_khz = {
+            w.config.name: float(w.band.ceiling_khz.max()) for w in self.roster.workloads if w.goal.caps_power
+        }
         self.roster.close()
         self.meter = Meter(self.backend, self.config, self.totals, self.meter.learned.estimates())
-        self._rebuilt, self._obeyed = True, False
+        self._rebuilt = True
         self._enlist()
+        for workload in self.roster.workloads:
+            workload.resume(held_khz.get(workload.config.name, math.inf))
 
     def _enlist(self, kept: Sequence[Workload] = ()) -> None:
         self._topology, self._band = self.backend.topology, self.backend.topology.open_band
         self.roster = Roster(self.backend, self.config, self.meter.power, kept)
+        self._find_unsteered()
         self.idle, self._delivery = False, Delivery(self.backend)
         polls_urls = any(workload.feed and workload.feed.off_loop for workload in self.roster.workloads)
         self._idle_s = max(_IDLE_WITH_URL_S if polls_urls else _IDLE_S, self.config.interval_s)

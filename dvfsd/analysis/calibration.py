@@ -1,4 +1,4 @@
-"""Measuring a power table: every step once at rest, and once with every CPU busy."""
+"""Sweeps of the frequency steps, for a power table or for one program's surface."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -6,14 +6,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dvfsd.backend import Array, Backend, Band
+from dvfsd.backend import Array, Backend, Band, Source
 from dvfsd.config.power_table import HEADER
-from dvfsd.errors import DvfsdError
+from dvfsd.errors import DvfsdError, SourceError
+from dvfsd.inputs.surface import Point
 from dvfsd.inputs.units import show_cpus
 from dvfsd.timing import Clock
 
 _SETTLE_SHARE = 0.3
 _MOST_BACKGROUND_LOAD = 0.2
+_POLL_S = 0.05
 
 
 class Row(NamedTuple):
@@ -26,6 +28,10 @@ class Row(NamedTuple):
 def as_csv(rows: list[Row]) -> str:
     lines = (f"{row.freq_khz},{row.busy_watts:.4f},{row.idle_watts:.4f},{row.delivered_khz}\n" for row in rows)
     return f"{HEADER},delivered_khz\n{''.join(lines)}"
+
+
+def _spread(steps: Sequence[int], most: int) -> list[int]:
+    return [steps[k] for k in np.unique(np.linspace(0, len(steps) - 1, most).round().astype(int))] if steps else []
 
 
 class Calibration:
@@ -51,8 +57,40 @@ class Calibration:
         if len(steps := policies[0].steps_khz) < 2:
             raise DvfsdError("the limits leave only one step; widen scaling_min_freq and scaling_max_freq first")
         self.cpus = [cpu for policy in policies for cpu in policy.cpus]
-        self.steps_khz = [
-            steps[k] for k in np.unique(np.linspace(0, len(steps) - 1, most_steps).round().astype(int))
+        self.steps_khz = _spread(steps, most_steps)
+        self._packages = {policy.package for policy in policies}
+        uncores = {topology.uncore_steps_khz.get(package, ()) for package in self._packages}
+        self._uncore_steps_khz = _spread(uncores.pop(), most_steps // 2 + 1) if len(uncores) == 1 else []
+        self._source: Source | None = None
+        self._rate_per_s = math.nan
+
+    def settings(self, *, uncore: bool) -> list[tuple[int, int]]:
+        """The core and uncore steps of a surface: a cross through the top. An uncore of 0 is left alone."""
+        if not uncore:
+            return [(khz, 0) for khz in self.steps_khz]
+        if len(self._uncore_steps_khz) < 2:
+            raise DvfsdError("these CPUs have no uncore that can be steered; leave out --uncore")
+        *lower, top = self._uncore_steps_khz
+        return [*((self.steps_khz[-1], khz) for khz in lower), *((khz, top) for khz in self.steps_khz)]
+
+    def surface(
+        self, settings: Sequence[tuple[int, int]], dwell_s: float, source: Source, on_step: Callable[[], bool]
+    ) -> list[Point]:
+        """Down the settings and up again, so that a steady drift in the program cancels out.
+
+        `on_step` says whether the program still runs. Only settings that were measured both ways are returned.
+        """
+        self._backend.claim(self._mask)
+        self._source, visits = source, dict[tuple[int, int], list[tuple[float, float]]]()
+        for khz, uncore_khz in [*reversed(settings), *settings]:
+            self._backend.apply_uncore(dict.fromkeys(self._packages, uncore_khz) if uncore_khz else {})
+            if not (measured := self._measure(khz, dwell_s)) or not on_step():
+                break
+            if not self._rate_per_s > 0:
+                raise DvfsdError(f"the program counted no work in {dwell_s:g} s; give it a longer --dwell")
+            visits.setdefault((khz, uncore_khz), []).append((self._rate_per_s, measured[0]))
+        return [
+            Point(*key, *np.mean(both, axis=0).tolist()) for key, both in sorted(visits.items()) if len(both) == 2
         ]
 
     def run(self, dwell_s: float, load: Callable[[Sequence[int]], None], on_step: Callable[[], None]) -> list[Row]:
@@ -84,9 +122,17 @@ class Calibration:
         backend.apply(Band(*(np.where(self._mask, khz, limit) for limit in topology.open_band)), clock.now())
         joules: Array = np.zeros(0)
         for share in (_SETTLE_SHARE, 1 - _SETTLE_SHARE):
-            if not clock.sleep_until(clock.now() + share * dwell_s):
-                return None
-            sample, joules = backend.sample(now := clock.now()), backend.energy_joules(now)
+            began, counts, samples = clock.now(), [], []
+            # A source is polled often, so that work can be timed from one change of its counter to another.
+            polls = math.ceil(share * dwell_s / _POLL_S) if self._source else 1
+            for poll in range(1, polls + 1):
+                if not clock.sleep_until(began + share * dwell_s * poll / polls):
+                    return None
+                samples.append(sample := backend.sample(now := clock.now()))
+                counts += self._count(now)
+            joules, seconds = backend.energy_joules(now), now - began
+        times, amounts = zip(*counts, strict=True) if len(counts) > 1 else ((0.0, math.nan), (0.0,))
+        self._rate_per_s = sum(amounts[1:]) / (times[-1] - times[0])
         causes = [
             why
             for p, mine in zip(topology.policies, self._mask, strict=True)
@@ -94,9 +140,17 @@ class Calibration:
         ]
         if causes or backend.problems.active:
             raise DvfsdError(f"the step could not be held: {[*causes, *backend.problems.active.values()][0]}")
-        if not sample or backend.topology is not topology:
+        if not sample or not all(samples) or backend.topology is not topology:
             raise DvfsdError("the host changed during the sweep; run it again")
-        watts = float(joules[np.unique(topology.package_index[self._mask])].sum()) / sample.seconds
+        watts = float(joules[np.unique(topology.package_index[self._mask])].sum()) / seconds
         if math.isnan(watts):
             raise DvfsdError("the energy meter stopped answering; see `dvfsd doctor`")
         return watts, float(sample.busy.mean()), float(sample.khz[self._mask].mean())
+
+    def _count(self, now: float) -> list[tuple[float, float]]:
+        """When the source last moved and by how much, if it has."""
+        try:
+            reading = self._source and self._source.poll(now)
+        except SourceError as error:
+            raise DvfsdError(f"the program's work cannot be counted: {error}") from error
+        return [(now - reading.age_s, reading.total)] if reading and reading.total else []

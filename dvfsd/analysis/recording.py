@@ -19,7 +19,7 @@ from dvfsd.errors import DvfsdError, reason
 from dvfsd.goals import GoalSpec
 from dvfsd.inputs.document import suggestion
 from dvfsd.inputs.units import SIZE_BYTES
-from dvfsd.models.ladder import Ladder
+from dvfsd.models.levels import Levels
 from dvfsd.storage import read_regular
 
 VERSION = 1
@@ -111,7 +111,7 @@ def _begins_as_recording(path: Path) -> bool:
 
 def _describe(workload: Workload) -> dict[str, Any]:
     goal, topology, power = workload.aim.goal, workload.topology, workload.goal.power
-    khz = np.array([pin.ceiling_khz for pin in Ladder(topology, power).pins])
+    khz = Levels(topology).khz
     watts = sum(len(p.cpus) * np.array(power.at(p, khz[:, index])) for index, p in enumerate(topology.policies))
     mean_khz = (khz @ topology.sizes / topology.sizes.sum()).round()
     return {

@@ -6,14 +6,16 @@ from typing import NamedTuple
 import numpy as np
 
 from dvfsd.analysis.recording import Recorded
-from dvfsd.backend import Array, Reading
+from dvfsd.backend import Array, Policy, Reading, Topology
 from dvfsd.estimation import fit_noise, ljung_box, smooth
-from dvfsd.models.speed import SpeedModel
+from dvfsd.models.levels import Levels, Setting
+from dvfsd.models.rate import Rate
 
 # Longer recordings are averaged in blocks for the smoother, and fitted on their latest part.
 _MOST_SMOOTHED, _MOST_FITTED, _MOST_TIMED = 6000, 1200, 3000
 _LAGS, _WHITE_BELOW = 10, 23.21  # the 99th percentile of χ² with 10 degrees of freedom
 _TYPICAL_STALL = 0.1
+_SHAPE_DRIFT = 10.0
 
 
 class Hindsight(NamedTuple):
@@ -57,10 +59,17 @@ def analyse(recorded: Recorded) -> Hindsight:
 
 
 def _speed(recorded: Recorded) -> dict[str, tuple[float, float]]:
-    speed = SpeedModel()
-    names = ("seconds", "busy", "share", "count")
-    for seconds, busy, share, count in zip(
-        *(recorded.columns[name][-_MOST_TIMED:].tolist() for name in names), strict=True
+    steps_khz = tuple(map(round, recorded.table.khz))
+    levels = Levels(Topology([Policy(0, (0,), (0,), 0, steps_khz, steps_khz[-1], "recorded")]))
+    rate, columns = Rate(levels, _SHAPE_DRIFT), {name: x[-_MOST_TIMED:] for name, x in recorded.columns.items()}
+    cores = abs(columns["share"][:, None] - levels.shares).argmin(axis=1).tolist()
+    for core, seconds, busy, count in zip(
+        cores, *(columns[name].tolist() for name in ("seconds", "busy", "count")), strict=True
     ):
-        speed.step(seconds, busy * seconds, max(share, 0.01), None if math.isnan(count) else Reading(count))
-    return speed.estimates() if speed.ready else {}
+        rate.step(
+            seconds,
+            busy * seconds,
+            rate.layout.row(Setting(core, 0)),
+            None if math.isnan(count) else Reading(count),
+        )
+    return rate.estimates(levels, round(np.median(cores[-100:]))) if rate.counting else {}

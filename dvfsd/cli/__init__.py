@@ -23,7 +23,7 @@ _COMMANDS = {
     "restore": "Put back the settings that a killed dvfsd left.",
     "exec": "Hold a goal for the life of one command.",
     "trial": "Measure what dvfsd saves on this host.",
-    "calibrate": "Measure a power table.",
+    "calibrate": "Measure a power table, or a program's speed and power at each step.",
     "simulate": "Compare dvfsd with other governors on a simulated host.",
     "replay": "Analyse a recording, and try other goals on it.",
 }

@@ -10,7 +10,7 @@ from dvfsd.inputs.units import figure
 from dvfsd_sim.compare import RIVALS, Comparison
 
 FOOTNOTE = (
-    "Simulated. Costs are against schedutil's 100; lower is better. * missed the goal. "
+    "Simulated. Costs are against 100 for the host's own governor; lower is better. * missed the goal. "
     "The best fixed step and the oracle are chosen with hindsight."
 )
 
@@ -30,6 +30,7 @@ def as_data(comparison: Comparison) -> dict[str, Any]:
         "scenario": comparison.scenario.name,
         "goal": goal.name,
         "target": goal.target,
+        "baseline": comparison.scenario.governor,
         "cost_name": ours.cost_name,
         "miss_name": ours.miss_name,
         "miss_allowed": ours.allowed,
@@ -90,7 +91,7 @@ def as_part(comparison: Comparison, file_format: str = "svg") -> Part:
     points = [
         Point(name, 100 * comparison.relative_cost(name), s.miss, s.met) for name, s in comparison.scores.items()
     ]
-    scatter = Scatter(points, f"{ours.cost_name}, with schedutil at 100", ours.miss_name, ours.allowed)
+    scatter = Scatter(points, f"{ours.cost_name}, with {scenario.governor} at 100", ours.miss_name, ours.allowed)
     chart = draw(comparison.timeline.columns(), comparison.timeline.top_khz, scatter, file_format)
     notes = list(filter(None, [scenario.description, FOOTNOTE]))
     return Part(f"{scenario.name}: {workload_text(scenario.workload)}", notes, chart, detail_rows(comparison))

@@ -1,6 +1,7 @@
 """A goal given on the command line."""
 
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import TypeVar
 
@@ -33,8 +34,7 @@ def workload_from(keys: Mapping[str, str], *, simulated: bool = False) -> Worklo
 
 def override(workload: WorkloadConfig, keys: Mapping[str, str]) -> WorkloadConfig:
     """A simulated workload under the options' goal. A target alone keeps the goal that it had."""
-    return (
-        workload_from({"name": workload.name, "goal": workload.aim.goal.name, **keys}, simulated=True)
-        if keys
-        else workload
-    )
+    if not keys:
+        return workload
+    changed = workload_from({"name": workload.name, "goal": workload.aim.goal.name, **keys}, simulated=True)
+    return replace(changed, uncore=workload.uncore and GOALS[changed.aim.goal.name].steers_uncore)

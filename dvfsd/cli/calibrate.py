@@ -2,31 +2,56 @@
 
 import json
 import os
+import shlex
+import signal
 import subprocess
 import sys
-from collections.abc import Callable, Sequence
-from contextlib import ExitStack, closing, suppress
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, closing, contextmanager, suppress
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
+from typing import NamedTuple
 
 import click
 
-from dvfsd.analysis.calibration import Calibration, Row, as_csv
+from dvfsd.analysis.calibration import Calibration, as_csv
+from dvfsd.backend import Backend
+from dvfsd.cli._goal_options import given, workload_from
 from dvfsd.cli._host import experiment, make_backend
 from dvfsd.cli._options import FILE, Parsed, json_option, print_json, simulate_option
 from dvfsd.cli._output import console, progress, table
+from dvfsd.config import WorkloadConfig
 from dvfsd.errors import DvfsdError, reason
+from dvfsd.inputs import surface
 from dvfsd.inputs.units import DURATION_S, figure, parse_cpus, show_cpus
 from dvfsd.storage import write_atomically
 from dvfsd_sim.backend import SimBackend
 
 # It ends by itself if this process is killed.
 _SPINNER = "import os, sys\nwhile os.getppid() == int(sys.argv[1]): sum(range(100_000))"
+# A simulated job is stretched over this long, so that it stays in its first phase.
+_STEADY_S = 86400
 
 
-@click.command("calibrate")
-@click.option("--output", "-o", type=FILE, default="power.csv", metavar="FILE.csv", help="Default: power.csv.")
+class Job(NamedTuple):
+    argv: tuple[str, ...]
+    workload: WorkloadConfig
+    uncore: bool
+
+
+class Sweep(NamedTuple):
+    cpus: frozenset[int] | None
+    steps: int
+    dwell_s: float
+    output: Path
+    as_json: bool
+
+
+@click.command("calibrate", context_settings={"allow_interspersed_args": False})
+@click.option(
+    "--output", "-o", type=FILE, metavar="FILE.csv", help="Default: power.csv, or surface.csv for a command."
+)
 @click.option("--force", is_flag=True, help="Replace FILE.csv if it exists.")
 @click.option("--cpus", type=Parsed("LIST", parse_cpus), help="Sweep only these CPUs. Default: all.")
 @click.option("--steps", type=click.IntRange(2), default=16, metavar="N", help="At most N steps. Default: 16.")
@@ -37,20 +62,31 @@ _SPINNER = "import os, sys\nwhile os.getppid() == int(sys.argv[1]): sum(range(10
     default="2s",
     help="On each step. Default: 2s.",
 )
+@click.option("--uncore", is_flag=True, help="For a command: sweep the uncore too.")
+@click.option("--source", metavar="FILE|URL", help="For a command: its counter. Default: instructions.")
+@click.option("--metric", metavar="NAME", help="The series in that source.")
 @simulate_option
 @json_option
+@click.argument("argv", metavar="[-- COMMAND [ARG]...]", nargs=-1, type=click.UNPROCESSED)
 @click.pass_context
 def command(
     ctx: click.Context,
-    output: Path,
+    /,
+    output: Path | None,
     force: bool,
     cpus: frozenset[int] | None,
     steps: int,
     dwell_s: float,
     scenario: str | None,
     as_json: bool,
+    uncore: bool,
+    argv: tuple[str, ...],
+    **counted: str | None,
 ) -> None:
     """Measure a power table: each step at rest, then with every CPU busy.
+
+    With a COMMAND, measure that program's speed and power at each step instead, for `dvfsd simulate
+    --surface`. It must work steadily for the whole sweep, and is then stopped.
 
     It needs an energy meter and a quiet host, with the service stopped. The settings are restored
     however it ends.
@@ -58,13 +94,22 @@ def command(
     \b
     Examples:
       sudo dvfsd calibrate --output /etc/dvfsd/power.csv
+      sudo dvfsd calibrate --uncore -- ./solver big.input
       dvfsd calibrate --simulate
     """
+    if not argv and (uncore or given(counted)):
+        raise click.UsageError("--uncore, --source and --metric need a command; add -- COMMAND")
+    output = output or Path("surface.csv" if argv else "power.csv")
     if output.exists() and not (force and output.is_file()):
         raise DvfsdError(f"{output} exists; choose another --output, or replace a file with --force")
     if not os.access(output.absolute().parent, os.W_OK):
         raise DvfsdError(f"cannot write {output}: its folder is missing or read-only; choose another --output")
-    backend = make_backend(ctx.obj, scenario)
+    backend = make_backend(ctx.obj, scenario, usual="uncore" if argv else "web", span_s=_STEADY_S * bool(argv))
+    if argv:
+        keys = {"goal": "slowdown", "target": "5%", **given(counted)}
+        job = Job(argv, workload_from(keys, simulated=backend.simulated), uncore)
+        _measure_surface(ctx, backend, job, Sweep(cpus, steps, dwell_s, output, as_json))
+        return
     with experiment(ctx.obj, backend) as clock:
         backend.open()
         with closing(backend), ExitStack() as spinners:
@@ -76,10 +121,14 @@ def command(
                 rows = sweep.run(dwell_s, load, advance)
 
     if clock.interrupted_by:
-        kept = f" The finished steps are in {_save(output.with_suffix('.partial.csv'), rows)}." if rows else ""
+        kept = (
+            f" The finished steps are in {_save(output.with_suffix('.partial.csv'), as_csv(rows))}."
+            if rows
+            else ""
+        )
         click.echo(f"Interrupted; the settings are restored.{kept}", err=True)
         ctx.exit(128 + clock.interrupted_by)
-    _save(output, rows)
+    _save(output, as_csv(rows))
     if as_json:
         print_json(
             {"simulated": backend.simulated, "output": str(output), "steps": [row._asdict() for row in rows]}
@@ -96,13 +145,72 @@ def command(
     click.echo(f'[[power]]\ncpus = "{show_cpus(sweep.cpus)}"\ntable = {json.dumps(str(output.absolute()))}')
 
 
-def _save(path: Path, rows: list[Row]) -> Path:
+def _measure_surface(ctx: click.Context, backend: Backend, job: Job, sweep: Sweep) -> None:
+    assert job.workload.aim.source
+    with experiment(ctx.obj, backend) as clock:
+        backend.open()
+        with closing(backend):
+            calibration = Calibration(backend, clock, sweep.cpus, sweep.steps)
+            settings = calibration.settings(uncore=job.uncore)
+            try:
+                source = backend.open_source(job.workload.aim.source, calibration.cpus)
+                # Its output goes to standard error, which leaves standard output to the result.
+                child = subprocess.Popen(job.argv, stdin=subprocess.DEVNULL, stdout=2, start_new_session=True)
+            except OSError as error:
+                raise DvfsdError(f"cannot run {job.argv[0]}: {reason(error)}") from error
+            with closing(source), _stopped_after(child), progress("Measuring", 2 * len(settings)) as advance:
+
+                def on_step() -> bool:
+                    advance()
+                    return child.poll() is None
+
+                clock.sleep_until(clock.now() + sweep.dwell_s)
+                points = calibration.surface(settings, sweep.dwell_s, source, on_step)
+    if len(points) < len(settings):
+        partial_path = sweep.output.with_suffix(".partial.csv")
+        kept = f" The finished steps are in {_save(partial_path, surface.as_csv(points))}." if points else ""
+        if clock.interrupted_by:
+            click.echo(f"Interrupted; the settings are restored.{kept}", err=True)
+            ctx.exit(128 + clock.interrupted_by)
+        needed = DURATION_S.show((2 * len(settings) + 1) * sweep.dwell_s)
+        raise DvfsdError(f"the command ended before the sweep's {needed}; lengthen it, or lower --steps.{kept}")
+    _save(sweep.output, surface.as_csv(points))
+    if sweep.as_json:
+        steps = [point._asdict() for point in points]
+        print_json({"simulated": backend.simulated, "output": str(sweep.output), "steps": steps})
+        return
+    top = points[-1]
+    cells = (
+        (
+            f"{p.freq_khz / 1e6:.2f}",
+            f"{p.uncore_khz / 1e6:.2f}" if p.uncore_khz else "",
+            f"{100 * p.rate_per_s / top.rate_per_s:.1f}",
+            figure(p.watts),
+            f"{100 * p.watts / p.rate_per_s * top.rate_per_s / top.watts:.1f}",
+        )
+        for p in points
+    )
+    console().print(table(("cores (GHz)", "uncore (GHz)", "speed (%)", "watts", "energy/item (%)"), cells, left=0))
+    wrote = f"Wrote {sweep.output}{' (simulated)' * backend.simulated}"
+    click.echo(f"\n{wrote}. To try goals on it: dvfsd simulate --surface {shlex.quote(str(sweep.output))}")
+
+
+@contextmanager
+def _stopped_after(child: subprocess.Popen[bytes]) -> Iterator[None]:
     try:
-        write_atomically(path, as_csv(rows))
+        yield
+    finally:
+        for number in (signal.SIGTERM, signal.SIGKILL):
+            with suppress(ProcessLookupError, subprocess.TimeoutExpired):
+                os.killpg(child.pid, number)
+                child.wait(5)
+
+
+def _save(path: Path, text: str) -> Path:
+    try:
+        write_atomically(path, text)
     except OSError as error:
-        raise DvfsdError(
-            f"cannot write {path}: {reason(error)}. The table was:\n{as_csv(rows).strip()}"
-        ) from error
+        raise DvfsdError(f"cannot write {path}: {reason(error)}. The table was:\n{text.strip()}") from error
     return path
 
 

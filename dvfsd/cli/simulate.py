@@ -15,9 +15,10 @@ from dvfsd.cli._goal_options import given, goal_options, override
 from dvfsd.cli._options import FILE, json_option, print_json, report_option, seed_option
 from dvfsd.cli._output import console, plain, progress, table
 from dvfsd.config.power_table import read_power_table
+from dvfsd.inputs.surface import read_surface
 from dvfsd.inputs.trace import read_trace
 from dvfsd_sim.compare import compare
-from dvfsd_sim.scenario import BUILT_IN, Cluster, check_scenario, load_scenario
+from dvfsd_sim.scenario import BUILT_IN, Cluster, check_scenario, load_scenario, replaying
 
 _LEGEND = (
     "perf, psave, ondem, cons and sched are the kernel's governors; "
@@ -30,6 +31,7 @@ _LEGEND = (
 @click.option("--list", "only_list", is_flag=True, help="List the built-in scenarios.")
 @click.option("--table", "table_path", type=FILE, metavar="FILE.csv", help="Use your own power table.")
 @click.option("--trace", "trace_path", type=FILE, metavar="FILE.csv", help="Use your own load trace.")
+@click.option("--surface", "surface_path", type=FILE, metavar="FILE.csv", help="Replay your own measured program.")
 @goal_options
 @seed_option
 @report_option
@@ -39,6 +41,7 @@ def command(
     only_list: bool,
     table_path: Path | None,
     trace_path: Path | None,
+    surface_path: Path | None,
     seed: int,
     report: Path | None,
     as_json: bool,
@@ -54,9 +57,13 @@ def command(
       dvfsd simulate
       dvfsd simulate encode --target 24 --report encode.html
       dvfsd simulate web --table my-server.csv --trace last-monday.csv
+      dvfsd simulate --surface my-program.csv --target 5%
     """
     changed = table_path or trace_path or given(goal)
-    scenarios = [load_scenario(name) for name in names or (BUILT_IN[:1] if changed else BUILT_IN)]
+    if surface_path and (table_path or trace_path):
+        raise click.UsageError("--surface holds both the machine and the program; leave out --table and --trace")
+    usual = ("uncore",) if surface_path else BUILT_IN[:1] if changed else BUILT_IN
+    scenarios = [load_scenario(name) for name in names or usual]
     if only_list:
         if as_json:
             print_json({scenario.name: scenario.description for scenario in scenarios})
@@ -71,6 +78,12 @@ def command(
         if table_path:
             cluster = Cluster(read_power_table(table_path), sum(cluster.cpus for cluster in scenario.clusters))
             scenario = replace(scenario, clusters=(cluster,), table_is_known=True)
+        if surface_path:
+            surface = read_surface(surface_path)
+            workload = replace(scenario.workload, uncore=len(surface.uncore_khz) > 1)
+            scenario = replace(
+                replaying(scenario, surface), name=surface_path.stem, description="", workload=workload
+            )
         if trace_path:
             scenario = replace(scenario, load=replace(scenario.load, trace=read_trace(trace_path)))
         scenarios[index] = check_scenario(replace(scenario, workload=override(scenario.workload, given(goal))))

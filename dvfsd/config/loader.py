@@ -12,8 +12,8 @@ from dvfsd.config.schema import Aim, Config, PowerConfig, WorkloadConfig
 from dvfsd.errors import ConfigError
 from dvfsd.goals import GOALS, GoalSpec
 from dvfsd.inputs import units
-from dvfsd.inputs.document import Section, one_of, text
-from dvfsd.sources.spec import check_metric, parse_location
+from dvfsd.inputs.document import Section, flag, one_of, text
+from dvfsd.sources.spec import check_metric, is_page, parse_location
 
 MOST_WORKLOADS = 256
 _INTERVAL_S = replace(units.DURATION_S, least=0.02, most=5.0, example='"100ms"')
@@ -38,8 +38,9 @@ def load_config(path: str | PathLike[str]) -> Config:
         workloads[workload.name] = workload
     if len(workloads) > MOST_WORKLOADS:
         top.complain("workload", f"there are more than {MOST_WORKLOADS}; merge those with the same goal")
+    counters = _read_counters(top.table("counters"))
     top.finish()
-    return Config(str(path), interval_s, listen, tuple(power), tuple(workloads.values()))
+    return Config(str(path), interval_s, listen, tuple(power), tuple(workloads.values()), counters)
 
 
 def read_workload(section: Section, default_name: str, *, simulated: bool = False) -> WorkloadConfig:
@@ -51,7 +52,12 @@ def read_workload(section: Section, default_name: str, *, simulated: bool = Fals
         battery_aim=_read_aim(section.table("on_battery"), aim, simulated) if section.has("on_battery") else None,
         cpus=section.get("cpus", _cpus, None),
         unit=section.get("unit", _unit, None),
+        uncore=section.get("uncore", flag, False),
     )
+    aims = filter(None, (aim, workload.battery_aim))
+    if workload.uncore and not any(GOALS[each.goal.name].steers_uncore for each in aims):
+        able = ", ".join(name for name, goal in GOALS.items() if goal.steers_uncore)
+        section.complain("uncore", f"the goal {aim.goal.name!r} leaves it alone; remove it, or set one of {able}")
     if workload.cpus and workload.unit:
         section.complain("unit", "cannot go with cpus; keep one of them")
     return workload
@@ -63,6 +69,14 @@ def simulated_aim(spec: GoalSpec) -> Aim:
         raise ConfigError(f"this dvfsd has no goal {spec.name!r}")
     reads = GOALS[spec.name].reads
     return Aim(spec, SourceSpec("simulated", histogram=reads == "histogram") if reads else None)
+
+
+def _read_counters(section: Section) -> SourceSpec | None:
+    location = section.get("source", lambda value: parse_location(text(value), section.folder), None)
+    poll_s = section.get("poll", _POLL_S, SourceSpec.poll_s)
+    if location and not is_page(location):
+        section.complain("source", "must be a file or a URL; remove it to use the PMU")
+    return SourceSpec(location, poll_s=poll_s) if location else None
 
 
 def _read_power(section: Section) -> PowerConfig | None:

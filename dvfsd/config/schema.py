@@ -24,6 +24,7 @@ class WorkloadConfig:
     battery_aim: Aim | None = None
     cpus: frozenset[int] | None = None  # None is all of them
     unit: str | None = None
+    uncore: bool = False
 
 
 @dataclass(frozen=True)
@@ -39,6 +40,7 @@ class Config:
     listen: tuple[str, int] | None = ("127.0.0.1", 9787)
     power: tuple[PowerConfig, ...] = ()
     workloads: tuple[WorkloadConfig, ...] = ()
+    counters: SourceSpec | None = None  # None is the PMU
 
     @property
     def effective_workloads(self) -> tuple[WorkloadConfig, ...]:

@@ -13,6 +13,8 @@ from dvfsd.sources.spec import is_url
 _GRACE_S = 1.5
 # A counter is silent once the CPUs have worked this long, and this many usual gaps, without it moving.
 _SILENT_S, _SILENT_GAPS = 3.0, 8.0
+# A writer may be as slow as this, and is taken to be until its gaps are known.
+_SLOWEST_S = 15.0
 _IDLE_POLL_S = 15.0
 
 
@@ -25,18 +27,20 @@ class Feed:
         self.heard = False
         self._failing_since, self._polled_at = math.inf, -math.inf
         self._unmoved_s, self.moving, self._broken_run = 0.0, True, False
-        self._gaps_s: deque[float] = deque([0.0], maxlen=5)
+        self._gaps_s: deque[float] = deque([_SLOWEST_S], maxlen=5)
 
     def interrupt(self) -> None:
         """Some time went unsampled, so the next count cannot be set against it."""
         self._broken_run = True
 
-    def poll(self, now: float, busy_s: float, *, idle: bool) -> Reading | None:
+    def poll(self, now: float, busy_s: float, *, idle: bool, gap_s: float = 0.0) -> Reading | None:
+        self._unmoved_s += busy_s
+        if not self.off_loop and 0 <= now - self._polled_at < gap_s:
+            return None
         # Each request wakes a thread, which an idle host with nothing to count should be spared.
         if idle and self.off_loop and not self.moving and now - self._polled_at < _IDLE_POLL_S:
             return None
         self._polled_at = now
-        self._unmoved_s += busy_s
         try:
             reading = self._source.poll(now)
         except SourceError as error:
@@ -50,7 +54,7 @@ class Feed:
 
         if now - self._failing_since >= _GRACE_S:
             fault = self._error
-        elif self._unmoved_s > self._patience_s and self._unmoved_s > _SILENT_GAPS * median(self._gaps_s):
+        elif self._unmoved_s > self._patience_s and self._unmoved_s > self._longest_gap_s():
             fault = "the counter stands still while the CPUs work"
         else:
             fault = ""
@@ -63,6 +67,9 @@ class Feed:
             self._broken_run = False
             return Reading(restarted=True)
         return reading
+
+    def _longest_gap_s(self) -> float:
+        return min(_SILENT_GAPS * median(self._gaps_s), 2.5 * max(*self._gaps_s, _SLOWEST_S))
 
     def close(self) -> None:
         self._problems.clear("source", self._subject)

@@ -16,6 +16,8 @@ from dvfsd.models.power import PowerModel
 # So what leaves the process moves only this often, and is rounded.
 COARSE_S = 10.0
 _REFRESH_S = 30.0
+# The polynomial is only a prior and a fallback, so one review in this many is enough to fit it.
+_LEARN_EVERY = 3
 _ORIGINS = ("measured", "modelled")
 
 
@@ -59,11 +61,12 @@ class Meter:
         given = {entry.cpus or everyone: entry.table for entry in config.power}
         self.learned = LearnedPower(self._topology, known)
         self.power = PowerModel(self._topology, given, backend.energy_model(), self.learned)
-        self.watts: Array = np.full(len(self._topology.packages), math.nan)  # by package, when last read
+        self.watts = self._unread = [math.nan] * len(self._topology.packages)  # by package, if read at this step
         self.samples: list[Sample] = []  # those of the last review
         self._queue: list[Sample] = []
         self._joules: Array | None = None
         self._refreshed_at = self._read_at = -math.inf
+        self._unlearned = 0
         self._metered = bool(backend.metered_packages())
         totals.coarse_joules.setdefault("measured" if self._metered else "modelled", 0.0)
 
@@ -78,6 +81,8 @@ class Meter:
         self.samples = self.samples or [sample]
         if read_now:
             self._read(sample.now)
+        else:
+            self.watts = self._unread
 
     def review(self, now: float) -> None:
         samples, self._queue = self._queue, []
@@ -85,9 +90,17 @@ class Meter:
             return
         self._read(now)
         self.samples, joules, self._joules = samples, self._joules, None
-        seconds = np.array([sample.seconds for sample in samples])
+        span_s, metered = (
+            now - samples[0].now + samples[0].seconds,
+            math.nan if joules is None else sum(joules.tolist()),
+        )
+        self._unlearned += 1
+        if self._unlearned < _LEARN_EVERY and not math.isnan(metered):
+            self._totals.add(span_s, metered, 0.0)
+            return
+        seconds, self._unlearned = np.array([sample.seconds for sample in samples]), 0
         busy = self._topology.mean(np.array([sample.busy for sample in samples]))
-        khz, span_s = np.array([sample.khz for sample in samples]), now - samples[0].now + samples[0].seconds
+        khz = np.array([sample.khz for sample in samples])
         if joules is None:
             self._totals.add(span_s, 0.0, float(seconds.dot(self.power.watts(busy, khz)).sum()))
             return
@@ -104,5 +117,5 @@ class Meter:
     def _read(self, now: float) -> None:
         if self._metered and now > self._read_at:
             joules = self._backend.energy_joules(now)
-            self.watts, self._read_at = joules / min(now - self._read_at, 1e9), now
+            self.watts, self._read_at = (joules / min(now - self._read_at, 1e9)).tolist(), now
             self._joules = joules if self._joules is None else self._joules + joules

@@ -5,10 +5,11 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from dvfsd.backend import Backend
-from dvfsd.config import Config, WorkloadConfig
+from dvfsd.backend import Array, Backend
+from dvfsd.config import Aim, Config, WorkloadConfig
 from dvfsd.control.arbiter import Arbiter
 from dvfsd.control.workload import Workload
+from dvfsd.goals import GOALS
 from dvfsd.logs import log
 from dvfsd.models.power import PowerModel
 
@@ -53,6 +54,7 @@ class Roster:
     def close(self) -> None:
         self._backend.problems.clear("sensor", "temperature")
         for workload in self.workloads:
+            self._backend.problems.clear("config", f"{workload.subject}: uncore")
             workload.close()
 
     def _assign(self) -> bool:
@@ -62,17 +64,27 @@ class Roster:
             log.info("now on %s", "battery" if on_battery else "mains power")
         self.on_battery, self.workloads, self.waiting = on_battery, [], []
         known = {workload.config.name: workload for workload in before}
-        for config in self._configs:
+        masks = [
+            backend.topology.covering(
+                (backend.unit_cpus(config.unit) or frozenset()) if config.unit else config.cpus
+            )
+            for config in self._configs
+        ]
+        claims = np.sum(masks, axis=0)
+        for config, mask in zip(self._configs, masks, strict=True):
             aim = config.battery_aim if on_battery and config.battery_aim else config.aim
-            cpus = (backend.unit_cpus(config.unit) or frozenset()) if config.unit else config.cpus
-            mask, old = backend.topology.covering(cpus), known.pop(config.name, None)
-            if old and old.config == config and old.aim == aim and np.array_equal(old.mask, mask):
+            uncores, old = self._own_uncores(config, aim, mask & (claims == 1)), known.pop(config.name, None)
+            if (
+                old
+                and (old.config, old.aim, old.uncores) == (config, aim, uncores)
+                and np.array_equal(old.mask, mask)
+            ):
                 self.workloads.append(old)
                 continue
             if old:
                 old.close()
             if mask.any():
-                self.workloads.append(Workload(config, aim, mask, backend, self._power, self._config.interval_s))
+                self.workloads.append(Workload(config, aim, mask, uncores, backend, self._power, self._config))
             else:
                 self.waiting.append(config)
         for gone in known.values():
@@ -80,6 +92,26 @@ class Roster:
         nothing = np.zeros(len(backend.topology.policies))
         self.claimed = np.any([nothing, *(w.mask for w in self.workloads)], axis=0)
         self.capping = np.any([nothing, *(w.mask for w in self.workloads if w.capping)], axis=0)
-        self.needs_watts = any(workload.goal.caps_power for workload in self.workloads)
+        self.needs_watts = any(workload.goal.reads_watts for workload in self.workloads)
         self.arbiter = Arbiter(backend.topology, self.workloads)
+        self.steers_uncore = any(workload.uncores for workload in self.workloads)
         return self.workloads != before
+
+    def _own_uncores(self, config: WorkloadConfig, aim: Aim, alone: Array) -> tuple[int, ...]:
+        """The packages in which every policy is this workload's and no other's."""
+        topology, subject = self._backend.topology, f"workload {config.name!r}: uncore"
+        if not (config.uncore and GOALS[aim.goal.name].steers_uncore):
+            return ()
+        own = tuple(
+            package
+            for index, package in enumerate(topology.packages)
+            if len(topology.uncore_steps_khz.get(package, ())) > 1 and alone[topology.package_index == index].all()
+        )
+        if own:
+            self._backend.problems.clear("config", subject)
+        else:
+            cause = (
+                "it has no whole package to itself" if topology.uncore_steps_khz else "this host offers no control"
+            )
+            self._backend.problems.report("config", subject, f"{cause}, so only the cores are steered")
+        return own

@@ -109,7 +109,7 @@ class Reporter:
             "target": workload.aim.goal.target,
             "value": None if blind else report.value,
             "attainment": None if blind else report.attainment,
-            "source_up": not workload.fault if workload.feed else None,
+            "source_up": workload.source_up,
             "floor_hertz": _cpu_mean(topology, workload.applied.floor_khz) * 1e3,
             "ceiling_hertz": _cpu_mean(topology, workload.applied.ceiling_khz) * 1e3,
             "effective_ceiling_hertz": _cpu_mean(topology, effective_khz) * 1e3,

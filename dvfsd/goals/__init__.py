@@ -6,9 +6,9 @@ Every module here whose name has no leading underscore is loaded, and its Goal i
 import pkgutil
 from importlib import import_module
 
-from dvfsd.goals._base import GOALS, Goal, GoalSpec, Observation, Report, Setting, State
+from dvfsd.goals._base import GOALS, Context, Goal, GoalSpec, Observation, Rates, Report, State
 
-__all__ = ["GOALS", "Goal", "GoalSpec", "Observation", "Report", "Setting", "State"]
+__all__ = ["GOALS", "Context", "Goal", "GoalSpec", "Observation", "Rates", "Report", "State"]
 
 for _module in pkgutil.iter_modules(__path__):
     if not _module.name.startswith("_"):

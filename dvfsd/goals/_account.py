@@ -17,8 +17,12 @@ class LateAccount:
         self.balance = self._burst = self._reserve = 0.0  # in late requests
 
     @property
+    def spare(self) -> float:
+        return self.balance - self._reserve
+
+    @property
     def solvent(self) -> bool:
-        return self.balance >= self._reserve
+        return self.spare >= 0
 
     def worth(self, seconds: float) -> float:
         """The late requests that `seconds` allow. Gains in this unit suit any request rate."""

@@ -4,8 +4,10 @@ import math
 
 import numpy as np
 
-from dvfsd.backend import Array, Band, Steps
-from dvfsd.goals._base import Setting
+from dvfsd.backend import Array, Band
+from dvfsd.goals._base import Context, Observation
+from dvfsd.goals._plan import OPTIMISM
+from dvfsd.models.service_watts import ServiceWatts
 
 # A ceiling comes down only when it is this share of the top step too high, to save writes.
 _HYSTERESIS = 0.01
@@ -17,55 +19,81 @@ _GROWTH = np.array([0.0, 1.1, 1.4, 2.5, 1000.0])
 class Ceiling:
     """Rises at any step. Falls at a review, or as soon as a spell of saturation is over.
 
-    While saturation lasts, the ceiling is `alarm` times higher than the search alone would put it.
-    A ceiling that saturation proved too low is avoided for about `memory_s`.
+    A ceiling that saturation proved too low is avoided for about `memory_s`. No ceiling is used at which the
+    meter shows the same work to draw more than at a higher one.
     """
 
-    def __init__(self, setting: Setting, *, alarm: float = 1.0, memory_s: float = 0.0) -> None:
-        self._topology, self._demand, self._power = setting
-        self._alarm, self._memory_s = alarm, memory_s
-        self._power_version, self._was_saturated = 0, False
-        self._band, self._faded_at = self._topology.open_band, -math.inf
-        self._share: Array = np.ones(len(self._topology.policies))
-        self._proven: Array = np.zeros(len(self._topology.policies))
+    def __init__(self, context: Context, *, memory_s: float = 0.0) -> None:
+        self._topology, self._levels, self._demand = context.topology, context.levels, context.demand
+        self._watts = ServiceWatts(context.levels, context.topology, context.power)
+        self._memory_s, self._was_lifted, self._faded_at = memory_s, False, -math.inf
+        count = len(self._topology.policies)
+        self._band, self._policies = self._topology.open_band, np.arange(count)
+        self._khz: Array = self._levels.khz[self._watts.worthwhile(0.0)]
+        # Where the power table or firmware shows the slowest steps to be wasteful, the governor is kept off them.
+        self._floor_khz: Array = np.where(
+            self._khz[0] > self._levels.khz[0], self._khz[0], self._topology.bottom_khz
+        )
+        self.shares: Array = np.full(count, np.inf)  # of the top step; infinite at the top
+        self._proven: Array = np.zeros(count)
         self._margin: Array = np.ones(len(self._topology.cpus))
+        self._least: Array | float = 0.0
+        self._unmetered_s = self._joules = self._metered_s = 0.0
 
-    def set_margin(self, margin: Array | float) -> None:
-        """The room above demand, as a share of the top step."""
+    @property
+    def measured(self) -> bool:
+        """Whether the meter has had its say, if there is one."""
+        return self._watts.ready or not self._metered_s
+
+    def set_margin(self, margin: Array | float, least: Array | float = 0.0) -> None:
+        """The room above each CPU's demand, and each policy's lowest ceiling, as shares of the top step."""
         # A ceiling on an idle CPU saves nothing, and would slow whatever moves there next.
-        self._margin = self._demand.quiet + margin
+        self._margin, self._least = self._demand.quiet + margin, least
 
-    def band(self, now: float, *, may_fall: bool) -> Band:
+    def meter(self, seen: Observation, band: Band, load: float, requests: float = math.inf) -> None:
+        """At each step. At a review, `load` is the work done under `band` since the last."""
+        self._unmetered_s += seen.sample.seconds
+        if seen.watts > 0:
+            self._joules += seen.watts * self._unmetered_s
+            self._metered_s, self._unmetered_s = self._metered_s + self._unmetered_s, 0.0
+        if seen.review and self._joules:
+            topology, levels = (
+                self._topology,
+                self._levels.at(band.ceiling_khz) if seen.levels is None else seen.levels,
+            )
+            weights = np.bincount(topology.per_cpu(levels), self._demand.busy, len(self._levels.shares))
+            seconds = self._metered_s
+            if self._watts.add(seconds, self._joules / seconds, load, weights, requests=requests):
+                self._khz = self._levels.khz[self._watts.worthwhile(OPTIMISM)]
+            self._joules, self._metered_s = 0.0, 1e-9
+
+    def band(self, now: float, *, may_fall: bool, lifted: Array | None = None) -> Band:
+        """The policies in the mask `lifted` go to the top."""
         topology, saturation = self._topology, self._demand.saturation
         need = topology.highest(self._demand.level + self._margin)
         if saturation:
             boosted = topology.highest(saturation.share * _GROWTH.take(saturation.steps, mode="clip"))
-            need = np.maximum(need, boosted * self._alarm)
+            need = np.maximum(need, boosted)
             if self._memory_s:
-                at_ceiling = topology.highest(saturation.share) >= 0.95 * self._share
+                at_ceiling = topology.highest(saturation.share) >= 0.95 * self.shares
                 self._proven = np.maximum(self._proven, np.minimum(boosted, 1.0) * at_ceiling)
-        elif self._was_saturated:
-            may_fall = True
-        self._was_saturated = bool(saturation)
+        if lifted is not None:
+            need = np.maximum(need, lifted)
+        was_lifted, self._was_lifted = self._was_lifted, bool(saturation) or lifted is not None
 
-        if may_fall:
+        if may_fall or (was_lifted and not self._was_lifted):
             if self._memory_s:
-                self._proven, self._faded_at = (
-                    self._proven * math.exp(min(self._faded_at - now, 0) / self._memory_s),
-                    now,
-                )
+                fading, self._faded_at = math.exp(min(self._faded_at - now, 0) / self._memory_s), now
+                self._proven = self._proven * fading
                 need = np.maximum(need, self._proven)
-            need = np.maximum(need, np.minimum(self._share, need + _HYSTERESIS))
-        elif np.count_nonzero(need > self._share):
-            need = np.maximum(need, self._share)
+            need = np.maximum(np.maximum(need, self._least), np.minimum(self.shares, need + _HYSTERESIS))
+        elif np.count_nonzero(need > self.shares):
+            need = np.maximum(need, self.shares)
         else:
             return self._band
 
-        if self._power_version != self._power.version:
-            self._power_version = self._power.version
-            self._steps = Steps([self._power.efficient_steps(policy) for policy in topology.policies])
-        ceiling_khz = self._steps.round_up(need * topology.top_khz - 0.5)
+        ceiling_khz = self._khz[(self._khz[:-1] < need * topology.top_khz - 0.5).sum(axis=0), self._policies]
         # At the top there is nowhere to rise to.
-        self._share = np.where(ceiling_khz < topology.top_khz, ceiling_khz / topology.top_khz, np.inf)
-        self._band = Band(self._steps.lowest_khz, ceiling_khz)
+        self.shares = np.where(ceiling_khz < self._khz[-1], ceiling_khz / topology.top_khz, np.inf)
+        self._band = Band(np.minimum(self._floor_khz, ceiling_khz), ceiling_khz)
         return self._band

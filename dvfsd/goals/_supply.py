@@ -1,6 +1,7 @@
 """Whether a low rate comes from a lack of work or a lack of speed."""
 
 import math
+from collections import deque
 
 from dvfsd.backend import Reading, Sample
 from dvfsd.goals._base import Average
@@ -27,10 +28,19 @@ class Supply:
         self.starved = self.testing = False
         self._waiting_below = _WAITING
         self._busy, self._rate = Average(0.5), Average(_TEST_S)
+        self._recent: deque[float] = deque(maxlen=3)
         self._retest = Backoff(30.0, 900.0)
         self._before = self._count = self._counted_s = self._uncounted_s = 0.0
 
+    @property
+    def busy(self) -> float:
+        """The busiest CPU's utilisation of late."""
+        return self._busy.mean
+
     def update(self, sample: Sample, busy: float, reading: Reading | None) -> None:
+        # A thread that moves is split between two CPUs for a step, and neither looks fully busy.
+        self._recent.append(busy)
+        busy = max(self._recent) if not self.starved else busy
         self._busy.add(sample.seconds, busy * sample.seconds, sample.seconds)
         self._uncounted_s += sample.seconds
         if reading and reading.total:

@@ -1,46 +1,102 @@
-"""Keep up with the load, with nearly the tail latency that the kernel's governor gives."""
+"""Keep up with the load, with a tail latency within a tolerance of what the host's own settings give."""
+
+import math
+from dataclasses import replace
 
 import numpy as np
 
-from dvfsd.backend import Band
-from dvfsd.goals._base import Goal, GoalSpec, Observation, Report, Setting, State
+from dvfsd.backend import Array, Band
+from dvfsd.goals._base import Context, Goal, GoalSpec, Observation, Report, State
 from dvfsd.goals._ceiling import Ceiling
-from dvfsd.inputs.units import FREQUENCY_KHZ
+from dvfsd.inputs.units import FREQUENCY_KHZ, PERCENT
 from dvfsd.models.demand import SATURATED
 
+_TOLERANCE = 0.15
+# Real speeds are a little off their clocks, so not quite all of the tolerance is planned on.
+_SPENT = 0.95
 # The margin, as a share of the top step: some for bursts too short for a sample to show, one spread,
 # and up to one more for bursts that last from one step to the next and so build a queue.
-_UNSEEN_BURSTS, _SPREADS, _SPREADS_IF_LASTING = 0.08, 1.0, 1.0
+_UNSEEN_BURSTS, _SPREADS, _SPREADS_IF_LASTING = 0.06, 1.0, 1.0
 # However even the load, the kernel would leave this much room above it.
 _KERNEL_HEADROOM = 0.25
-# Nothing measures latency under this goal, so saturation is its only sign of harm: it is met hard, and remembered.
-_ALARM, _MEMORY_S = 1.3, 25.0
+# Nothing measures latency under this goal, so saturation is its only sign of harm, and is remembered.
+_MEMORY_S = 20.0
+# A job that arrives out of the blue meets the ceiling for about this share of its time: after the governor has
+# ramped up, and before a step sees the surge.
+_UNDER_CEILING = 0.31
+# A surge is a step that is this many spreads above the usual demand, and this share of the top step.
+_SURGE_SPREADS, _SURGE = 4.0, 0.1
+_HOST_MEMORY_S = 10.0
+# A request in the tail is this many times as likely to have waited as any other.
+_TAIL_WAITS = 3.0
 
 
 class Demand(Goal):
     name = "demand"
+    options = {"tolerance": (replace(PERCENT, least=0.0, most=2.0, example='"15%"'), _TOLERANCE)}  # noqa: RUF012
 
-    def __init__(self, spec: GoalSpec, setting: Setting) -> None:
-        super().__init__(spec, setting)
-        self._ceiling = Ceiling(setting, alarm=_ALARM, memory_s=_MEMORY_S)
+    def __init__(self, spec: GoalSpec, context: Context) -> None:
+        super().__init__(spec, context)
+        self._tolerance = spec.options.get("tolerance", _TOLERANCE)
+        self._ceiling, self._band = Ceiling(context, memory_s=_MEMORY_S), self.topology.open_band
+        count = len(self.topology.cpus)
+        # What the host gives a busy CPU, as a share of the top step. Until that is measured, it is all of it.
+        self._host: Array = np.ones(count)
+        self._host_squared: Array = np.ones(count)
+        self._host_weight: Array = np.zeros(count)
+        self._surge: Array = np.full(count, np.inf)
+        # Sakasegawa: with n servers, the chance of a wait is about the utilisation to the power √(2n + 2) − 1.
+        self._pooling = math.sqrt(2 * count + 2) - 2
 
     def decide(self, seen: Observation) -> Band:
+        demand = self.demand
         if seen.review:
-            demand = self.demand
-            spreads = _SPREADS + _SPREADS_IF_LASTING * np.maximum(demand.monitor.autocorrelation, 0.0)
-            self._ceiling.set_margin(
-                np.maximum(_UNSEEN_BURSTS + spreads * demand.spread, _KERNEL_HEADROOM * demand.level)
+            # Work is taken to be halfway between cycles and busy time, since only some of it follows the clock.
+            self._ceiling.meter(
+                seen, self._band, float((demand.recent_busy * np.sqrt(demand.recent_shares)).sum())
             )
-        return self._ceiling.band(seen.sample.now, may_fall=seen.review)
+            self._measure_host()
+            self._plan()
+        else:
+            self._ceiling.meter(seen, self._band, 0.0)
+        surging = demand.innovation > self._surge
+        if demand.saturation:
+            surging |= demand.saturation.steps > 0
+        lifted = self.topology.highest(surging) if np.count_nonzero(surging) else None
+        self._band = self._ceiling.band(seen.sample.now, may_fall=seen.review, lifted=lifted)
+        return self._band
+
+    def _measure_host(self) -> None:
+        """A clock that sits at our ceiling would have gone higher, and is counted at the top."""
+        shares, busy = self.demand.recent_shares, self.demand.recent_busy
+        wanted = np.where(shares >= 0.97 * self.topology.per_cpu(self._ceiling.shares), 1.0, shares)
+        weight = np.add.reduce(busy)
+        self._host_weight = self._host_weight * (1 - 1 / _HOST_MEMORY_S) + weight
+        for mean, values in ((self._host, wanted), (self._host_squared, wanted * wanted)):
+            mean += (np.add.reduce(busy * values) - weight * mean) / (self._host_weight + 1e-9)
+
+    def _plan(self) -> None:
+        demand, tolerance = self.demand, _SPENT * self._tolerance
+        # Where the host's clock roams, its tail comes from its slower moments.
+        host = np.maximum(self._host - np.sqrt(np.maximum(self._host_squared - self._host**2, 0.0)), 0.01)
+        spreads = _SPREADS + _SPREADS_IF_LASTING * np.maximum(demand.monitor.autocorrelation, 0.0)
+        margin = np.maximum(_UNSEEN_BURSTS + spreads * demand.spread, _KERNEL_HEADROOM * demand.level)
+        # Time in a queue goes as 1 / (speed − load), so the load is the part of the speed that cannot be spared.
+        load = np.minimum(demand.level / host, 1.0)
+        load *= min(_TAIL_WAITS * (np.add.reduce(load) / len(load)) ** self._pooling, 1.0)
+        least = np.maximum(host * (load + (1 - load) / (1 + tolerance)), 1 - tolerance / _UNDER_CEILING)
+        self._ceiling.set_margin(margin, self.topology.highest(least))
+        self._surge = _SURGE + _SURGE_SPREADS * demand.spread
 
     def report(self) -> Report:
         demand, top_khz = self.demand, self.topology.per_cpu(self.topology.top_khz)
         cpu = int(demand.level.argmax())
         if demand.busy[cpu] >= SATURATED:
-            reason = "A CPU is fully busy, so its ceiling is lifted."
-        else:
-            level, spread = (
-                FREQUENCY_KHZ.show(share[cpu] * top_khz[cpu]) for share in (demand.level, demand.spread)
-            )
-            reason = f"The busiest CPU needs {level}, give or take {spread}; the ceiling leaves room for that."
-        return Report(State.MET, reason)
+            return Report(State.MET, "A CPU is fully busy, so it has the top step, as it would without dvfsd.")
+        need, host = (FREQUENCY_KHZ.show(share[cpu] * top_khz[cpu]) for share in (demand.level, self._host))
+        tolerance = PERCENT.show(self._tolerance)
+        return Report(
+            State.MET,
+            f"The busiest CPU needs {need}, and the host would run it at {host}; "
+            f"the ceiling is set for a tail within {tolerance} of the host's own.",
+        )

@@ -5,21 +5,22 @@ from dataclasses import replace
 
 from dvfsd.backend import Band
 from dvfsd.goals._account import LateAccount
-from dvfsd.goals._base import Average, Goal, GoalSpec, Observation, Report, Setting, State
+from dvfsd.goals._base import Average, Context, Goal, GoalSpec, Observation, Report, State
 from dvfsd.goals._ceiling import Ceiling
 from dvfsd.goals._futility import Futility
 from dvfsd.inputs.units import DURATION_S, FRACTION
 from dvfsd.models.demand import SATURATED
 from dvfsd.models.tail import QuantileModel, Tail
 
-# Only this much of the late-request budget is spent on purpose. The rest is for surprises.
-_SPENT = 0.45
+# Only this much of the late-request budget is spent on purpose. The rest is for surprises,
+# but once the account has some seconds' worth to spare, the margin may spend more.
+_SPENT, _SPENT_WHEN_RICH, _RICH_S = 0.45, 0.75, 20.0
 # Margins are shares of the top step. At the widest, the ceiling is lifted altogether.
 _FIRST_MARGIN, _LEAST_MARGIN, _OPEN_MARGIN = 0.35, 0.04, 0.6
 # The margin changes e-fold for each of these seconds' worth of budget saved or overspent.
-_MARGIN_S = 35.0
+_MARGIN_S = 22.0
 # One burst moves the margin by no more than this many e-folds a second. The account remembers the rest.
-_FASTEST_RISE = 0.6
+_FASTEST_RISE = 0.35
 # An overdraft of this many seconds' budget widens the margin e-fold, so the promise holds over minutes.
 _OVERDRAFT_S = 40.0
 # While the quantile is surely below this share of the target, the margin shrinks without waiting for budget.
@@ -27,6 +28,8 @@ _OVERDRAFT_S = 40.0
 _COMFORTABLE, _COMFORT_S, _CALM = 0.8, 5.0, 0.2
 # The floor goes from the bottom to the top in no less than the first time, and back in the second.
 _LIFT_S, _SETTLE_S = 1.5, 30.0
+# A histogram is dear to parse, so between reviews it is read only in times of trouble.
+_TROUBLED_GAP_S = 0.25
 
 
 class Latency(Goal):
@@ -35,16 +38,17 @@ class Latency(Goal):
     options = {"quantile": (replace(FRACTION, least=0.5, most=0.9999, example="0.99"), 0.99)}  # noqa: RUF012
     reads = "histogram"
 
-    def __init__(self, spec: GoalSpec, setting: Setting) -> None:
-        super().__init__(spec, setting)
+    def __init__(self, spec: GoalSpec, context: Context) -> None:
+        super().__init__(spec, context)
         self._budget = 1 - spec.options["quantile"]
         self._tail, self._quantile = Tail(self.target), QuantileModel(self._budget)
-        self._ceiling, self._futility = Ceiling(setting), Futility(_SPENT * self._budget)
+        self._ceiling, self._futility = Ceiling(context), Futility(_SPENT * self._budget)
         self._account, self._late = LateAccount(self._budget), Average(30.0)
         self._log_margin = math.log(_FIRST_MARGIN / _OPEN_MARGIN)
         self._margin = _FIRST_MARGIN
         self._lift = self._open_s = self._unread_s = 0.0  # the floor, from 0 at the bottom to 1 at the top
         self._lifted = (0.0, self.topology.open_band)
+        self._band, self._requests = self.topology.open_band, 0.0
 
     @property
     def _is_open(self) -> bool:
@@ -52,11 +56,20 @@ class Latency(Goal):
 
     def decide(self, seen: Observation) -> Band:
         late = self._learn(seen)
-        if self._is_open:
-            return self._floor_band()
-        if seen.review or late:
-            self._ceiling.set_margin(self._margin)
-        return self._ceiling.band(seen.sample.now, may_fall=seen.review)
+        if seen.reading or self.demand.saturation:
+            troubled = self.demand.saturation or (seen.reading and late > self._budget * seen.reading.total)
+            self.reading_gap_s = _TROUBLED_GAP_S if troubled else math.inf
+        self._requests += seen.reading.total if seen.reading else 0.0
+        self._ceiling.meter(seen, self._band, self._requests, self._requests)
+        self._requests *= not seen.review
+        # The host's own power is measured first, since every saving is judged by it.
+        if self._is_open or not self._ceiling.measured:
+            self._band = self._floor_band()
+        else:
+            if seen.review or late:
+                self._ceiling.set_margin(self._margin)
+            self._band = self._ceiling.band(seen.sample.now, may_fall=seen.review)
+        return self._band
 
     def rest(self, seen: Observation) -> Band:
         # A few requests a second leave the CPUs idle, and may still need the floor.
@@ -76,7 +89,8 @@ class Latency(Goal):
         self._account.add(seconds, reading.total, late)
         overspend = late - _SPENT * self._budget * reading.total
         self._move_floor(seconds, overspend)
-        self._move_margin(seconds, overspend)
+        riches = min(max(self._account.spare / self._account.worth(_RICH_S), 0.0), 1.0)
+        self._move_margin(seconds, overspend - riches * (_SPENT_WHEN_RICH - _SPENT) * self._budget * reading.total)
         saturated = bool(self.demand.busy.max() >= SATURATED)
         self._futility.update(sample.now, seconds, reading, late, at_top=self._lift > 0.9, saturated=saturated)
         if self._futility.verdict == "elsewhere":

@@ -1,77 +1,119 @@
 """At least N items a second, for the fewest watts."""
 
-from dvfsd.backend import Band
-from dvfsd.goals._base import Average, Goal, GoalSpec, Observation, Report, Setting, State
+import math
+
+from dvfsd.backend import Array, Band
+from dvfsd.goals._base import Average, Context, Goal, GoalSpec, Observation, Report, State
+from dvfsd.goals._plan import BARRED, OPTIMISM, WriteBudget, cheapest_mix, plausible_speeds
 from dvfsd.goals._supply import Supply
 from dvfsd.goals.demand import Demand
 from dvfsd.inputs.units import RATE_PER_S
-from dvfsd.models.ladder import Ladder, nearest, worthwhile
-from dvfsd.models.rung_gains import RungGains
-from dvfsd.models.speed import SpeedModel, relative_speed
+from dvfsd.models.demand import SATURATED
+from dvfsd.models.levels import Setting
+from dvfsd.models.rate import Rate
+from dvfsd.models.watts import Watts
 
 # The rate wanders, and the promise is "at least", so aim a little high.
-_HEADROOM = 1.002
-# Debt is repaid over this many steps: soon, but without chasing each rounding of the counter.
-_REPAY_STEPS = 2.0
-# Bounds on debt and on credit, in steps of work. Without them a bad minute would be repaid at the top step.
-_MOST_DEBT_STEPS, _MOST_CREDIT_STEPS = 1.0, 1.0
+_HEADROOM, _HEADROOM_PER_DRIFT = 1.002, 0.03
+# The promise is kept over this many of the counter's gaps, and at least a second.
+_WINDOW_GAPS = 10
+# Debt is repaid within this share of that window, and neither debt nor credit may pass this share of its work.
+_REPAY, _MOST_DEBT = 0.35, 0.12
+# Two settings that share time far apart make the rate uneven. This is the price of that, against watts.
+_UNEVEN = 3.0
 _MET = 0.98
-# Between reviews, the rungs are ranked again only once a speed has moved by this share of the top one.
-_RERANK = 0.003
+# With no writes in hand, the setting changes only for a larger error in the rate than this.
+_PRESSING = 0.15
+# After a surprise the beliefs change fast, so the plan is made from fresh ones at every step.
+_SETTLING_S = 2.0
+# A counter with shorter gaps than this is followed step by step, and needs no help from the CPUs' own.
+_SLOW_GAP_S = 0.5
+# Feedback makes up for a wrong shape, so the shape is taken to be much steadier than the cost of an item.
+_SHAPE_DRIFT = 0.2
 
 
 class Throughput(Goal):
     name = "throughput"
     target_type = RATE_PER_S
     reads = "counter"
+    reads_watts = steers_uncore = True
 
-    def __init__(self, spec: GoalSpec, setting: Setting) -> None:
-        super().__init__(spec, setting)
-        self._ladder, self._speed = Ladder(self.topology, self.power), SpeedModel()
-        self._gains = RungGains(self._ladder.top + 1)
-        self._supply, self._keep_up = Supply(self.target), Demand(spec, setting)
-        self._rate = Average(max(3.0, 10 / self.target))
+    def __init__(self, spec: GoalSpec, context: Context) -> None:
+        super().__init__(spec, context)
+        self._speed, self._watts = Rate(self.levels, _SHAPE_DRIFT), Watts(self.levels, self.topology, self.power)
+        self._supply, self._keep_up = Supply(self.target), Demand(GoalSpec(), context)
+        self._rate, self._writes = Average(max(3.0, 10 / self.target)), WriteBudget()
         self._uncounted_s = self._debt_items = 0.0
-        self._rung: int | None = None
-        self._ranked_speeds, self._worthwhile = 0 * self._ladder.shares, [self._ladder.top]
+        self._gap = Average(30.0)
+        self._pinned = False
+        self._refresh()
 
     def decide(self, seen: Observation) -> Band:
-        sample, ladder, speed = seen.sample, self._ladder, self._speed
+        sample, speed = seen.sample, self._speed
         self._measure(seen)
-        share, busy = ladder.delivered_share(sample), float(sample.busy.max())
-        keep_up = self._keep_up.decide(seen)
-        rung, self._rung = self._rung if seen.obeyed else None, None
-        if rung is not None:
-            ladder.learn(rung, share, sample.seconds)
-        self._supply.update(sample, busy, seen.reading)
+        busiest = float(sample.busy.max())
+        self._supply.update(sample, busiest, seen.reading)
+        self.follows_demand = self._supply.starved
         if self._supply.starved:
-            speed.restart()
-            return ladder.pins[ladder.top] if self._supply.testing else keep_up
+            self.pause()
+            return self.levels.pins[-1] if self._supply.testing else self._keep_up.decide(seen)
 
-        gain = 1.0 if rung is None else self._gains.factor(rung)
-        done = speed.step(sample.seconds, gain * sample.seconds, share, seen.reading)
-        if rung is not None and speed.misfit:
-            self._gains.update(sample.seconds, rung, *speed.misfit)
-        if not speed.ready:
-            self._debt_items = 0.0
+        setting = self.in_force(seen)
+        instructions = seen.rates.total if seen.rates else 0.0
+        done = speed.step(sample.seconds, sample.seconds, speed.layout.row(setting), seen.reading, instructions)
+        if seen.watts > 0:
+            self._watts.update(seen.watts, self._watts.layout.row(setting), sample.seconds, sample.busy)
+        if not speed.counting:
+            self.setting, self._debt_items = self.levels.top, 0.0
             return self.topology.open_band
-        due = _HEADROOM * self.target * sample.seconds
-        # Work done at a speed that we did not ask for earns no credit.
-        credit = _MOST_CREDIT_STEPS * due * seen.obeyed
-        self._debt_items = min(max(self._debt_items + due - done, -credit), _MOST_DEBT_STEPS * due)
-        wanted = (due + self._debt_items / _REPAY_STEPS) / (sample.seconds * speed.top_rate)
-        # Taking the nearest rung and carrying the error as debt time-shares the two beside `wanted`.
-        speeds = relative_speed(ladder.shares, speed.stall) * self._gains.clear_factors()
-        if seen.review or abs(speeds - self._ranked_speeds).max() > _RERANK:
-            self._ranked_speeds, self._worthwhile = speeds, worthwhile(speeds.tolist(), ladder.watts().tolist())
-        self._rung = nearest(self._worthwhile, speeds.tolist(), wanted)
-        return ladder.pins[self._rung]
+        if seen.review or speed.calm_s < _SETTLING_S:
+            self._refresh()
+            # A workload that pauses would be given less than its ceiling by the governor.
+            self._pinned = self._supply.busy < SATURATED
+            self.wants_counts = self._gap.mean > _SLOW_GAP_S or bool(self.levels.top.uncore)
+        self._choose(seen, done)
+        return (self.levels.pins if self._pinned else self.levels.ceilings)[self.setting.core]
 
     def rest(self, seen: Observation) -> Band:
         self._measure(seen)
-        self._rung = None
-        self._speed.restart()
         return super().rest(seen)
+
+    def pause(self) -> None:
+        super().pause()
+        self._speed.interrupt()
+        self._debt_items = 0.0
+
+    def _refresh(self) -> None:
+        speed, watts = self._speed, self._watts
+        self._speeds: Array = plausible_speeds(speed.layout.grid(speed.x)).ravel()
+        cost = watts.relative(watts.layout.row(self.setting), OPTIMISM)
+        cost[: self.levels.lowest_efficient] = BARRED
+        self._cost: Array = cost.ravel()
+
+    def _choose(self, seen: Observation, done: float) -> None:
+        seconds, speed = seen.sample.seconds, self._speed
+        gap_s = self._gap.mean
+        due = (_HEADROOM + _HEADROOM_PER_DRIFT * math.sqrt(min(speed.item_noise.drift, 0.01))) * self.target
+        window_s = _WINDOW_GAPS * gap_s if gap_s > _SLOW_GAP_S else 1.0
+        # Work done at a speed that we did not ask for earns no credit.
+        most = _MOST_DEBT * window_s * due
+        self._debt_items = min(max(self._debt_items + due * seconds - done, -most * (seen.levels is None)), most)
+        wanted = (due + self._debt_items / (_REPAY * window_s)) / speed.top_rate
+        speeds, width = self._speeds, self.levels.top.uncore + 1
+        mix = cheapest_mix(self._cost * (1 + _UNEVEN / window_s * (speeds - wanted) ** 2), -speeds, -wanted)
+        # Taking the nearer of the two, and carrying the error as debt, shares the time between them.
+        chosen = Setting(*divmod(mix.beyond if mix.share_beyond > 0.5 else mix.within, width))
+        if wanted >= speeds[-1]:
+            chosen = self.levels.top
+        elif self._debt_items >= most:
+            # The guard: with all the debt that is allowed, no belief is a reason to stay low.
+            chosen = max(chosen, self.setting._replace(core=min(self.setting.core + 1, self.levels.top.core)))
+        self._writes.earn(seconds)
+        error = speeds[self.setting.core * width + self.setting.uncore] / wanted - 1
+        pressing = abs(error) > _PRESSING * self._writes.scarcity
+        if chosen != self.setting and pressing and self._writes.spend(1 + self._pinned):
+            self.setting = chosen
+        self.next_s = self.pace_s(speed.calm_s, speed.item_noise)
 
     def _measure(self, seen: Observation) -> None:
         self._uncounted_s += seen.sample.seconds
@@ -79,27 +121,28 @@ class Throughput(Goal):
             if not seen.reading.restarted:
                 self._rate.add(self._uncounted_s, seen.reading.total, self._uncounted_s)
             self._uncounted_s = 0.0
+            if seen.reading.total and self._speed.counting:
+                self._gap.add(self._speed.gap_s, self._speed.gap_s, 1.0)
 
     def report(self) -> Report:
         rate, speed, show = self._rate.mean, self._speed, RATE_PER_S.show
         measured = rate, rate / self.target
         if self._supply.starved:
-            reason = (
-                f"Only {show(rate)} arrive and the CPUs have time to spare, so the band just follows the load."
-            )
-            return Report(State.STARVED if rate < _MET * self.target else State.MET, reason, *measured)
-        if not speed.ready:
+            if rate >= _MET * self.target:
+                return Report(
+                    State.MET, "The CPUs keep up with time to spare, so the band follows the load.", *measured
+                )
+            reason = f"Only {show(rate)} arrive and the CPUs have time to spare, so the band follows the load."
+            return Report(State.STARVED, reason, *measured)
+        if not speed.counting:
             return Report(State.STARTING, "The band is open until a few items have been timed.", *measured)
         if rate >= _MET * self.target:
-            state, reason = (
-                State.MET,
-                f"The top step would give {show(speed.top_rate)}; this is the cheapest pace that will do.",
-            )
-        elif speed.top_rate < self.target:
-            state, reason = (
-                State.UNREACHABLE,
-                f"Even the top step gives only {show(speed.top_rate)}, so it runs flat out.",
-            )
+            state = State.MET
+            reason = f"The top step would give {show(speed.top_rate)}; this is the cheapest pace that will do."
+        elif self.setting == self.levels.top and speed.top_rate < self.target:
+            state = State.UNREACHABLE
+            reason = f"Even the top step gives only {show(speed.top_rate)}, so it runs flat out."
         else:
             state, reason = State.MISSED, f"The rate has dropped to {show(rate)}, so the clock is rising."
-        return Report(state, reason, *measured, speed.estimates(), speed.monitor)
+        estimates = speed.estimates(self.levels, self.setting.core)
+        return Report(state, reason, *measured, estimates, speed.item_noise.monitor)

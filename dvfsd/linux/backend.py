@@ -10,7 +10,18 @@ from weakref import WeakSet
 
 import numpy as np
 
-from dvfsd.backend import Array, Band, PowerTable, Restraint, Sample, Source, SourceSpec, Topology, UncoreState
+from dvfsd.backend import (
+    Array,
+    Band,
+    CpuCounters,
+    PowerTable,
+    Restraint,
+    Sample,
+    Source,
+    SourceSpec,
+    Topology,
+    UncoreState,
+)
 from dvfsd.errors import DvfsdError, KernelFileError, reason
 from dvfsd.linux import cgroup
 from dvfsd.linux.cpus import read_cpus
@@ -24,6 +35,7 @@ from dvfsd.linux.sensors.busy_clock import BusyClock, find_counters
 from dvfsd.linux.sensors.energy_model import read_energy_model
 from dvfsd.linux.sensors.frequency import FrequencyReader
 from dvfsd.linux.sensors.perf import PerfSource
+from dvfsd.linux.sensors.pmu import Pmu
 from dvfsd.linux.sensors.procstat import ProcStat
 from dvfsd.linux.sensors.rapl import Rapl
 from dvfsd.linux.sensors.thermal import Thermometer
@@ -32,7 +44,7 @@ from dvfsd.linux.sysfs import CPU, Sysfs
 from dvfsd.linux.udev import Hotplug
 from dvfsd.linux.uncores import discover_uncores
 from dvfsd.logs import Problems, log
-from dvfsd.sources.spec import DEVICE_COUNTERS, is_url
+from dvfsd.sources.spec import DEVICE_COUNTERS
 
 # udev tells of no driver change, and its events can be lost, so these are also looked at on a timer.
 _POLLED = (f"{CPU}/online", f"{CPU}/intel_pstate/status", f"{CPU}/amd_pstate/status")
@@ -57,7 +69,7 @@ class LinuxBackend:
         self._steering = Steering(sysfs, self.problems, dry_run=dry_run)
         self._said: set[str] = set()
         self._held, self._readers = ExitStack(), ExitStack()
-        self._perf_sources: WeakSet[PerfSource] = WeakSet()
+        self._perf_sources: WeakSet[PerfSource | Pmu] = WeakSet()
         self._busy_clock: BusyClock | None = None
         self._sampled_at = self._looked_at = self._scanned_at = -math.inf
 
@@ -113,7 +125,9 @@ class LinuxBackend:
         if self._stat.cpus_changed:
             self._scan()
             return None
-        khz = self._frequency.khz(self._band, now)
+        khz = self._frequency.khz(
+            self._band, now, self.topology.top_khz * 0 if busy is None else self.topology.highest(busy)
+        )
         if busy is None:
             return None
         return Sample(now, seconds, busy, self._busy_clock.corrected(busy, khz) if self._busy_clock else khz)
@@ -212,9 +226,17 @@ class LinuxBackend:
             from dvfsd.linux.sensors.devices import DeviceSource
 
             return DeviceSource(self._sysfs, spec)
-        from dvfsd.sources.pages import FileSource, UrlSource
+        from dvfsd.sources.pages import PageSource
 
-        return UrlSource(spec) if is_url(spec.location) else FileSource(spec)
+        return PageSource(spec)
+
+    def open_counters(self, spec: SourceSpec | None, cpus: Sequence[int]) -> CpuCounters:
+        if spec:
+            from dvfsd.sources.cpu_counters import CpuCounterPage
+
+            return CpuCounterPage(spec, cpus)
+        self._perf_sources.add(pmu := Pmu(self._sysfs, cpus))
+        return pmu
 
     def _poll(self) -> list[bytes]:
         return [self._sysfs.read_bytes(path) for path in _POLLED]

@@ -49,6 +49,9 @@ class DemandModel:
         self.saturation: Saturation | None = None
         self._innovations: list[Array] = []
         self._busy: list[Array] = []
+        self._shares: list[Array] = []
+        self.innovation: Array = np.zeros(count)  # of the last step
+        self.recent_busy = self.recent_shares = np.zeros((1, count))  # [step, CPU], over the last review's span
         self._age_s = self._reviewed_s = 0.0
 
     @property
@@ -62,7 +65,7 @@ class DemandModel:
         z = sample.busy * share
         if not self._age_s:
             self.level = z.copy()
-        y = z - self.level
+        y = self.innovation = z - self.level
         if sample.busy[sample.busy.argmax()] < SATURATED:
             self.saturation = None
         else:
@@ -73,15 +76,17 @@ class DemandModel:
         self.level = self.level + self._gain * y
         self._innovations.append(y)
         self._busy.append(sample.busy)
+        self._shares.append(share)
         self._age_s += sample.seconds
 
     def review(self) -> None:
         if not self._innovations:
             return
         y, seconds = np.array(self._innovations), self._age_s - self._reviewed_s
-        self.busy = np.add.reduce(self._busy) / len(y)
+        self.recent_busy, self.recent_shares = np.array(self._busy), np.array(self._shares)
+        self.busy = np.add.reduce(self.recent_busy) / len(y)
         self.quiet = self.busy < _QUIET
-        self._innovations, self._busy, self._reviewed_s = [], [], self._age_s
+        self._innovations, self._busy, self._shares, self._reviewed_s = [], [], [], self._age_s
 
         variance, seen = self.spread**2, np.add.reduce(y * y) / len(y)
         # Early on, the guess gives way as fast as evidence arrives.

@@ -14,7 +14,7 @@ from dvfsd.estimation import Estimate, RecursiveLeastSquares
 
 # Switching power is C V² f. Voltage is flat at low steps (x) and rises with frequency above them (x³).
 PRIOR_SHAPE = np.array([0.1, 0.0, 0.4, 0.5])
-_FORGETTING = 1 - 1 / 1800  # half an hour of one-second samples
+_FORGETTING = 1 - 1 / 600  # about half an hour
 _MISFIT = 0.05  # relative error of one sample
 _TRUSTED_ERROR = 0.1
 _CHECKED_SHARES = np.array([0.4, 0.7, 1.0])

@@ -10,12 +10,10 @@ from dvfsd.models.learned_power import PRIOR_SHAPE, LearnedPower, polynomial_tab
 
 # Only the prior's shape steers anything. Its size just gives modelled watts a plausible scale.
 _PRIOR_WATTS_PER_CPU = 8.0
-# A step is passed over only if a faster one is cheaper by more than a table's usual error.
-_WORTH_RACING = 0.01
 
 
 class PowerModel:
-    """One table for each policy, in watts for each CPU. `version` changes when any of them does."""
+    """One table for each policy, in watts for each CPU."""
 
     def __init__(
         self,
@@ -26,7 +24,6 @@ class PowerModel:
     ) -> None:
         self._topology, self._learned = topology, learned
         self._given, self._firmware = _per_cpu(given), _per_cpu(firmware)
-        self.version = 0
         self.refresh()
 
     def refresh(self) -> None:
@@ -46,7 +43,6 @@ class PowerModel:
             self.origins[policy.number], self._tables[policy.number] = origin, table
             groups.setdefault(table, []).append(index)
         self._groups = [(table, np.array(indices)) for table, indices in groups.items()]
-        self.version += 1
 
     def at(self, policy: Policy, khz: Array) -> tuple[Array, Array]:
         """The busy and the idle watts of one of the policy's CPUs."""
@@ -60,11 +56,6 @@ class PowerModel:
             watts[..., indices] = idle_watts + (busy_watts - idle_watts) * busy[..., indices]
         total: Array = watts * self._topology.sizes
         return total
-
-    def efficient_steps(self, policy: Policy) -> tuple[int, ...]:
-        """The steps at which a given amount of work is cheaper than racing through it and then idling."""
-        steps_khz = tuple(khz for khz in policy.steps_khz if khz >= policy.efficient_khz) or policy.steps_khz[-1:]
-        return _efficient_steps(self._tables[policy.number], steps_khz)
 
 
 def _per_cpu(tables: Mapping[frozenset[int], PowerTable]) -> dict[int, PowerTable]:
@@ -95,12 +86,3 @@ def _extended(table: PowerTable) -> tuple[Array, Array, Array]:
 def _interpolate(table: PowerTable, khz: Array) -> tuple[Array, Array]:
     known_khz, busy, idle = _extended(table)
     return np.interp(khz, known_khz, busy), np.interp(khz, known_khz, idle)
-
-
-@lru_cache(maxsize=64)
-def _efficient_steps(table: PowerTable, steps_khz: tuple[int, ...]) -> tuple[int, ...]:
-    khz = np.array(steps_khz, dtype=float)
-    busy, idle = _interpolate(table, khz)
-    # cost[i, j]: watts above the lowest idle power, for half of what step i can do, when run at step j
-    cost = idle - idle.min() + (busy - idle) * (0.5 * khz[:, None] / khz)
-    return tuple(f for i, f in enumerate(steps_khz) if cost[i, i] * (1 - _WORTH_RACING) <= cost[i, i:].min())

@@ -1,65 +1,77 @@
-"""What the present workload would draw on each rung, learned from the energy meter as it runs."""
+"""What the present workload would draw at each setting, learned from the energy meter as it runs."""
 
 import math
 
 import numpy as np
 
-from dvfsd.backend import Array
-from dvfsd.estimation import InnovationMonitor, KalmanFilter
+from dvfsd.backend import Array, Topology
+from dvfsd.models.curve import SCALE, Curve
+from dvfsd.models.levels import Levels, Setting
+from dvfsd.models.power import PowerModel
+from dvfsd.models.priors import model_watts, watts_prior
 
-# From a flat wall-power curve (0.5) to pure switching power (3).
-_PRIOR_SLOPE, _SLOPE_DEVIATION, _LEAST_SLOPE = 1.5, 0.7, 0.3
-# The top step often stands for a whole turbo range, so it may lie far off the line.
-_RUNG_DEVIATION, _TOP_DEVIATION = 0.02, 0.15
-_SHAPE_MEMORY_S = 600.0
-_ACTIVITY_DRIFT_PER_S = (1e-4, 0.02, 3.0)  # least, first, most
-_METER_VARIANCE = (1e-6, 1e-4, 0.05)
-_ADAPTATION_RATE = 0.03
+_METER_JITTER = 2e-5
+# A change in how many CPUs are busy is a change of workload, not of the curve.
+_SAME_LOAD, _TICK_S = 0.1, 0.01
+# A workload whose power wanders has a curve that wanders too.
+_SHAPE_DRIFT = 10.0
+_RETURN_DEVIATION = 0.02
 
 
-class WattsModel:
-    """A Kalman filter on: log watts = activity + slope × log(f / f_top) + the rung's own offset."""
+class Watts(Curve):
+    """Without a meter it stays at the power model's curve, and claims no doubt that could be explored."""
 
-    def __init__(self, rungs: int) -> None:
-        self._prior = np.array([100.0, _SLOPE_DEVIATION, *[_RUNG_DEVIATION] * (rungs - 1), _TOP_DEVIATION]) ** 2
-        self._filter = KalmanFilter([0.0, _PRIOR_SLOPE, *[0.0] * rungs], np.diag(self._prior))
-        self._noise = np.array([_ACTIVITY_DRIFT_PER_S, _METER_VARIANCE])
-        self.monitor, self.ready = InnovationMonitor(), False
+    def __init__(self, levels: Levels, topology: Topology, power: PowerModel) -> None:
+        super().__init__(levels, watts_prior(levels, *model_watts(levels, topology, power, 1.0)), _METER_JITTER)
+        self._log_shares, self._load = np.log(levels.shares), 0.0
+        self._phase: int | None = None
+        self._kept: dict[int, tuple[Array, Array, float]] = {}
+
+    def enter(self, phase: int | None, share: float = 1.0) -> None:
+        """That `share` of the workload has changed. A phase with a number has its belief kept for its return."""
+        if self._phase is not None:
+            self._kept[self._phase] = self.x.copy(), self.P.copy(), self._load
+        if phase in self._kept:
+            self.x, self.P, self._load = self._kept.pop(phase)
+            self.new_phase(_RETURN_DEVIATION)
+        else:
+            self.new_phase(share)
+        self._phase = phase
+
+    def forget(self, phase: int) -> None:
+        self._kept.pop(phase, None)
+        self._phase = None if phase == self._phase else self._phase
+
+    def update(self, watts: float, row: Array, seconds: float, busy: Array) -> bool:
+        """Returns whether a new phase began."""
+        self.drift(seconds, _SHAPE_DRIFT * self.noise.drift)
+        # Squared, so that the rounding of many idle CPUs does not add up to a busy one.
+        load = float(busy.dot(busy))
+        change, self._load = abs(load - self._load) / max(load, self._load, 0.1), load
+        if change > _SAME_LOAD + 3 * _TICK_S / seconds:
+            self.P[SCALE, SCALE] += change**2
+            self.calm_s = 0.0
+        return watts > 0 and self.measure(math.log(watts), row, seconds)
+
+    def relative(self, row: Array, optimism: float = 0.0) -> Array:
+        """Against the top, as [core, uncore], less `optimism` standard deviations of the change from `row`."""
+        self.level_dips()
+        grid = self.layout.grid(self.x)
+        relative: Array = np.exp(
+            grid - optimism * self.layout.deviations(self.P, row) if self.ready and optimism else grid
+        )
+        return relative
+
+    def expected(self, setting: Setting) -> float:
+        return math.exp(self.x[SCALE] + self.layout.row(setting).dot(self.x))
+
+    @property
+    def top_watts(self) -> float:
+        return math.exp(self.x[SCALE])
 
     @property
     def slope(self) -> tuple[float, float]:
-        """Per cent of power for each per cent of frequency, and its standard deviation."""
-        return max(float(self._filter.x[1]), _LEAST_SLOPE), math.sqrt(self._filter.P[1, 1])
-
-    @property
-    def step_deviation(self) -> float:
-        """How far, relatively, the activity is expected to move in a second."""
-        return math.sqrt(self._noise[0, 1])
-
-    def predict(self, shares: Array) -> Array:
-        x = self._filter.x
-        # Below the least slope, the line pivots about the last measurement.
-        log_shares = np.log(shares)
-        log_watts = x[0] + x[1] * log_shares + (self.slope[0] - x[1]) * (log_shares - self._log_share) + x[2:]
-        watts: Array = np.exp(log_watts)
-        return watts
-
-    def update(self, seconds: float, watts: float, share: float, rung: int | None) -> None:
-        """`rung` is None when the ceiling was not what set the frequency."""
-        drift = np.where(self._filter.P.diagonal() < self._prior, self._prior / _SHAPE_MEMORY_S, 0.0)
-        drift[0] = self._noise[0, 1]
-        self._filter.predict(Q=np.diag(drift * seconds))
-        self._log_share = math.log(share)
-        H = np.zeros((1, len(drift)))
-        H[0, :2] = 1.0, self._log_share
-        if rung is not None:
-            H[0, 2 + rung] = 1.0
-        else:
-            # The kernel moved the clock because the load moved, so this says nothing about the slope.
-            self._filter.predict(Q=np.diag([1.0] + [0.0] * (len(drift) - 1)))
-        innovation = self._filter.update(math.log(watts), H=H, R=self._noise[1, 1])
-        self.ready = True
-        if rung is not None:
-            self.monitor.add(np.clip(innovation.y[0] / math.sqrt(innovation.S[0, 0]), -8.0, 8.0))
-            least, level, most = self._noise.T
-            level[:] = np.clip(level * self.monitor.noise_factors(_ADAPTATION_RATE), least, most)
+        """Per cent of power for each per cent of frequency, over the whole range, and its standard deviation."""
+        h = np.zeros(len(self.x))
+        h[self.layout.core] = self._log_shares / max(self._log_shares @ self._log_shares, 1e-12)
+        return float(h @ self.x), math.sqrt(max(float(h @ self.P @ h), 0.0))

@@ -2,6 +2,8 @@
 
 import math
 import time
+from collections.abc import Callable
+from typing import Generic, TypeVar
 
 from dvfsd.backend import Reading, SourceSpec
 from dvfsd.errors import SourceError, reason
@@ -13,6 +15,7 @@ from dvfsd.sources.spec import is_url
 from dvfsd.storage import read_regular
 from dvfsd.timing import Background
 
+T = TypeVar("T")
 MOST_BYTES = 16 * 2**20
 TIMEOUT_S = 2.0
 
@@ -44,26 +47,18 @@ class Page:
         return {TOTAL: value}
 
 
-class FileSource:
-    def __init__(self, spec: SourceSpec) -> None:
-        self._page, self._differ = Page(spec), Differ()
+class Poller(Generic[T]):
+    """A file is read at once. For a URL, one poll starts a request and a later one collects it."""
 
-    def poll(self, now: float) -> Reading | None:
-        return self._differ.reading(self._page.parse(self._page.read()))
-
-    def close(self) -> None:
-        """The file is opened anew at each poll, since writers replace it."""
-
-
-class UrlSource:
-    """One poll starts a request and a later one collects it, so there is no thread between requests."""
-
-    def __init__(self, spec: SourceSpec) -> None:
-        self._page, self._differ, self._poll_s = Page(spec), Differ(), spec.poll_s
-        self._request: Background[tuple[dict[Series, float], float]] | None = None
+    def __init__(self, spec: SourceSpec, parse: Callable[[bytes], T]) -> None:
+        self._page, self._parse, self._poll_s, self._is_url = Page(spec), parse, spec.poll_s, is_url(spec.location)
+        self._request: Background[tuple[T, float]] | None = None
         self._asked_at = -math.inf
 
-    def poll(self, now: float) -> Reading | None:
+    def poll(self, now: float) -> tuple[T, float] | None:
+        """What the page holds, and how many seconds old that is."""
+        if not self._is_url:
+            return self._parse(self._page.read()), 0.0
         finished, waited_s = None, now - self._asked_at
         if self._request and self._request.done():
             finished, self._request = self._request, None
@@ -75,14 +70,27 @@ class UrlSource:
         if not finished:
             return None
         values, took_s = finished.result()
-        reading = self._differ.reading(values)
-        return reading and reading._replace(age_s=max(waited_s - took_s / 2, 0.0))
+        return values, max(waited_s - took_s / 2, 0.0)
 
-    def _get(self) -> tuple[dict[Series, float], float]:
+    def _get(self) -> tuple[T, float]:
         began = time.monotonic()
         page = self._page.read()
         took_s = time.monotonic() - began
-        return self._page.parse(page), took_s
+        return self._parse(page), took_s
 
     def close(self) -> None:
         self._request = None
+
+
+class PageSource:
+    def __init__(self, spec: SourceSpec) -> None:
+        self._poller, self._differ = Poller(spec, Page(spec).parse), Differ()
+
+    def poll(self, now: float) -> Reading | None:
+        if not (polled := self._poller.poll(now)):
+            return None
+        reading = self._differ.reading(polled[0])
+        return reading and reading._replace(age_s=polled[1])
+
+    def close(self) -> None:
+        self._poller.close()

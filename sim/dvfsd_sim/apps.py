@@ -43,11 +43,16 @@ class Spin(App):
 class Job(App):
     """Always has work."""
 
-    _halted_s = 0.0
+    def __init__(self, load: Load, work: Work, speeds: list[float]) -> None:
+        super().__init__(load, work, speeds)
+        self.places = list(range(len(load.programs) or load.threads or len(speeds)))  # each thread's CPU
+        self.progress_s = [0.0] * len(self.places)  # each thread's work, in seconds at the top step
+        self.paces = [0.0] * len(speeds)  # each CPU's progress for each second, in the last span
+        self._capacity, self._halted_s = sum(speeds[cpu] for cpu in self.places), 0.0
 
     def set_speed(self, cpu: int, speed: float, now: float, halted_s: float) -> None:
         super().set_speed(cpu, speed, now, halted_s)
-        self._halted_s += halted_s * speed
+        self._halted_s += halted_s * speed * (cpu in self.places)
 
     def top_rate(self, now: float, *, noisy: bool = True) -> float:
         slot = int(now * SLOTS_PER_S + 1e-6)
@@ -55,11 +60,18 @@ class Job(App):
         return (self._load.job_rate or 0.0) / (second.costs if noisy else second.levels)[slot % SLOTS_PER_S]
 
     def run(self, start: float, end: float) -> list[float]:
-        work_s = sum(self.speeds) * (end - start)
+        seconds, paces = end - start, [self.speeds[cpu] for cpu in self.places]
+        if self._load.barrier:
+            paces = [min(paces)] * len(paces)
+        self.progress_s = [done_s + pace * seconds for done_s, pace in zip(self.progress_s, paces, strict=True)]
+        work_s = sum(paces) * seconds
         lost_s = min(self._halted_s, work_s)
         self._halted_s -= lost_s
-        self.done += self.top_rate(start) * (work_s - lost_s) / self._work.capacity
-        return [(end - start) * self._load.job_busy] * len(self.speeds)
+        self.done += self.top_rate(start) * (work_s - lost_s) / self._capacity
+        busy, self.paces = [0.0] * len(self.speeds), [0.0] * len(self.speeds)
+        for cpu, pace in zip(self.places, paces, strict=True):
+            busy[cpu], self.paces[cpu] = seconds * self._load.job_busy, pace
+        return busy
 
 
 class Requests(App):

@@ -1,8 +1,8 @@
 """The simulated host, behind the same protocol as Linux."""
 
 import math
+from bisect import bisect_right
 from collections.abc import Mapping, Sequence
-from itertools import accumulate
 from pathlib import Path
 
 import numpy as np
@@ -10,9 +10,9 @@ import numpy as np
 from dvfsd.backend import (
     Array,
     Band,
+    CpuCounters,
     Policy,
     PowerTable,
-    Reading,
     Restraint,
     Sample,
     Source,
@@ -20,12 +20,11 @@ from dvfsd.backend import (
     Topology,
     UncoreState,
 )
-from dvfsd.errors import SourceError
 from dvfsd.logs import Problems
-from dvfsd_sim.apps import BOUNDS_S, App, Requests
-from dvfsd_sim.kernel import KERNEL_GOVERNORS, TICK_S, Fixed, Schedutil
+from dvfsd_sim.kernel import KERNEL_GOVERNORS, TICK_S, Schedutil
 from dvfsd_sim.plant import Plant
 from dvfsd_sim.scenario import Scenario
+from dvfsd_sim.sources import AppSource, PlantCounters
 
 # What a step of the daemon itself is charged, in CPU time at the top step, and what a goal that reads
 # a source adds. docs/performance.md has the measurements.
@@ -51,13 +50,15 @@ class SimBackend:
                     d.cpus.start, tuple(d.cpus), tuple(d.cpus), 0, tuple(d.khz), d.khz[-1], "simulated", d.switch_s
                 )
                 for d in self.plant.domains
-            ]
+            ],
+            {0: tuple(map(round, scenario.uncore.khz))} if len(scenario.uncore.khz) > 1 else None,
         )
-        self._random = np.random.default_rng([seed, 0, 1])
+        self._seed, self._random = seed, np.random.default_rng([seed, 0, 1])
         self._own = KERNEL_GOVERNORS[scenario.governor]()
-        self._follower = Schedutil() if isinstance(self._own, Fixed) else self._own
+        self._follower = Schedutil() if scenario.governor == "powersave" else self._own
         self._claimed = [False] * len(self.plant.domains)
         self._limits = [(0, domain.top) for domain in self.plant.domains]
+        self._written = list(self._limits)  # not yet in force, where limits land late
         self._sampled_at = self._read_joules = math.nan
         self._totals, self._step_cost_s = self._counters(), STEP_COST_S
 
@@ -82,17 +83,23 @@ class SimBackend:
 
     def close(self) -> None:
         self.claim(np.zeros(len(self._claimed), dtype=bool))
+        self.apply_uncore({})
 
     def claim(self, policies: Array, capping: Array | None = None) -> None:
         self._claimed = [bool(wanted) and not self.dry_run for wanted in policies]
         kept = zip(self._limits, self._claimed, self.plant.domains, strict=True)
         self._limits = [limits if claimed else (0, domain.top) for limits, claimed, domain in kept]
+        self._written = list(self._limits)
 
     def sample(self, now: float) -> Sample | None:
         plant, seconds, self._sampled_at = self.plant, now - self._sampled_at, now
         if not 0 < seconds < _LONGEST_GAP_S:
             return None
-        plant.play(self, plant.now + seconds)
+        end = plant.now + seconds
+        if self._written != self._limits:
+            plant.play(self, min(plant.now + self._random.uniform(0, 2 * plant.scenario.limit_delay_s), end))
+            self._limits = list(self._written)
+        plant.play(self, end)
         if any(self._claimed):
             plant.joules += self._step_cost_s * max(
                 domain.busy_watts[-1] - domain.idle_watts[-1] for domain in plant.domains
@@ -110,7 +117,7 @@ class SimBackend:
     def apply(self, band: Band, now: float) -> None:
         for index, domain in enumerate(self.plant.domains):
             if self._claimed[index]:
-                self._limits[index] = (
+                self._written[index] = (
                     domain.at_or_above(band.floor_khz[index]),
                     domain.at_or_below(band.ceiling_khz[index]),
                 )
@@ -128,10 +135,13 @@ class SimBackend:
         return "its limits take effect late"
 
     def apply_uncore(self, ceilings_khz: Mapping[int, float]) -> None:
-        """This host has none."""
+        steps_khz = self.plant.scenario.uncore.khz
+        ceiling_khz = math.inf if self.dry_run else ceilings_khz.get(0, math.inf)
+        self.plant.set_uncore(max(bisect_right(steps_khz, ceiling_khz) - 1, 0))
 
     def uncore_states(self) -> list[UncoreState]:
-        return []
+        khz = self.plant.scenario.uncore.khz[self.plant.uncore]
+        return [UncoreState(0, khz, khz, "")] * bool(self.topology.uncore_steps_khz)
 
     def metered_packages(self) -> frozenset[int]:
         return frozenset([0] if self.plant.scenario.meter else [])
@@ -159,37 +169,12 @@ class SimBackend:
     def open_source(self, spec: SourceSpec, cpus: Sequence[int]) -> Source:
         """Whatever the source is called, it counts the simulated application."""
         self._step_cost_s = STEP_COST_S + SOURCE_COST_S
-        return AppSource(self.plant.app, spec)
+        return AppSource(self.plant, spec)
+
+    def open_counters(self, spec: SourceSpec | None, cpus: Sequence[int]) -> CpuCounters:
+        self._step_cost_s = STEP_COST_S + SOURCE_COST_S
+        return PlantCounters(self.plant, cpus, self._seed)
 
     def _counters(self) -> tuple[Array, Array, Array]:
         busy_s = np.array(self.plant.busy_s)
         return np.floor((self.plant.now - busy_s) / _STAT_TICK_S + 1e-4), busy_s, np.array(self.plant.cycles)
-
-
-class AppSource:
-    def __init__(self, app: App, spec: SourceSpec) -> None:
-        self._app, self._histogram = app, spec.histogram
-        # As on a real host, a file is read at every step and a URL only every `poll`.
-        self._period_s = 0.98 * spec.poll_s * spec.location.startswith("http")
-        self._due, self._last = -math.inf, list[float]()
-
-    def poll(self, now: float) -> Reading | None:
-        app = self._app
-        if self._histogram and not isinstance(app, Requests):
-            raise SourceError("this scenario's job has no request latency")
-        if now < self._due:
-            return None
-        before, self._last = (
-            self._last,
-            [float(int(app.done)), app.latency_sum_s, *accumulate(reversed(app.buckets))],
-        )
-        self._due = now + self._period_s
-        if not before:
-            return Reading(restarted=True)
-        done, sum_s, *slower, count = (new - old for new, old in zip(self._last, before, strict=True))
-        if not self._histogram:
-            return Reading(done)
-        return Reading(float(count), False, 0.0, BOUNDS_S, tuple(reversed(slower)), sum_s)
-
-    def close(self) -> None:
-        """Nothing is held."""

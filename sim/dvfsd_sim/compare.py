@@ -10,7 +10,7 @@ from dvfsd.analysis.timeline import Timeline
 from dvfsd.daemon import Cycle
 from dvfsd_sim.backend import SimBackend
 from dvfsd_sim.kernel import KERNEL_GOVERNORS, Fixed
-from dvfsd_sim.oracle import JobOracle, RequestOracle
+from dvfsd_sim.oracle import JobOracle, ProgramsOracle, RequestOracle
 from dvfsd_sim.plant import Governor, Plant
 from dvfsd_sim.published import Pegasus, Poet
 from dvfsd_sim.scenario import Scenario
@@ -26,7 +26,8 @@ class Comparison(NamedTuple):
     timeline: Timeline
 
     def relative_cost(self, name: str) -> float:
-        return self.scores[name].cost / self.scores["schedutil"].cost
+        """Against the host as it was found."""
+        return self.scores[name].cost / self.scores[self.scenario.governor].cost
 
 
 def play_dvfsd(scenario: Scenario, seed: int = 0) -> tuple[Plant, Timeline]:
@@ -52,7 +53,7 @@ def play_rival(scenario: Scenario, seed: int, governor: Callable[[Plant], Govern
 def compare(scenario: Scenario, seed: int = 0) -> Comparison:
     workload = scenario.workload
     goal = (workload.battery_aim if scenario.on_battery and workload.battery_aim else workload.aim).goal
-    reference = play_rival(scenario, seed, lambda _: KERNEL_GOVERNORS["schedutil"]())
+    reference = play_rival(scenario, seed, lambda _: KERNEL_GOVERNORS[scenario.governor]())
 
     def judged(governor: Callable[[Plant], Governor]) -> Score:
         return score(play_rival(scenario, seed, governor), goal, reference)
@@ -63,7 +64,7 @@ def compare(scenario: Scenario, seed: int = 0) -> Comparison:
     plant, timeline = play_dvfsd(scenario, seed)
     scores = {"dvfsd": score(plant, goal, reference)}
     for name, make in KERNEL_GOVERNORS.items():
-        scores[name] = score(reference, goal, reference) if name == "schedutil" else ready_made(make())
+        scores[name] = score(reference, goal, reference) if name == scenario.governor else ready_made(make())
     target = goal.target or 0.0
     if goal.name == "throughput":
         scores["POET"] = judged(lambda plant: Poet(plant, target))
@@ -73,8 +74,10 @@ def compare(scenario: Scenario, seed: int = 0) -> Comparison:
     shares = {khz / domain.khz[-1] for domain in plant.domains for khz in domain.khz}
     fixed = [ready_made(Fixed(share)) for share in sorted(shares)]
     scores["best fixed"] = min(fixed, key=lambda run: (0, run.cost) if run.met else (1, run.miss))
-    if scenario.load.job_rate:
-        scores["oracle"] = ready_made(JobOracle(goal))
+    if scenario.load.programs and goal.name == "slowdown":
+        scores["oracle"] = judged(lambda plant: ProgramsOracle(goal, plant))
+    elif scenario.load.job_rate:
+        scores["oracle"] = ready_made(JobOracle(goal, with_uncore=workload.uncore))
     elif goal.name != "power":
         least = bisect_left(_ORACLE_MARGINS[:-1], True, key=lambda margin: ready_made(RequestOracle(margin)).met)
         scores["oracle"] = ready_made(RequestOracle(_ORACLE_MARGINS[least]))

@@ -7,12 +7,13 @@ from typing import NamedTuple
 import numpy as np
 
 from dvfsd.backend import Array
-from dvfsd_sim.scenario import Scenario
+from dvfsd_sim.scenario import Phase, Scenario
 
 SLOTS_PER_S = 10
 _PHASES = (0.6, 1.0, 0.45, 0.8)
 _JOB_NOISE, _HICCUP_CHANCE, _HICCUP_COST = 0.025, 0.005, 1.3
 _BURST_CHANCE, _LULL = 0.3, 0.15
+_GOLDEN = 0.618034
 
 
 class Second(NamedTuple):
@@ -31,9 +32,20 @@ class Work:
             self._edges = np.r_[trace.starts_s, trace.length_s] / trace.length_s
             self._integral = np.r_[0.0, np.cumsum(np.diff(self._edges) * trace.values)] / max(trace.values)
 
-    def stall(self, now: float) -> float:
-        stalls = self._load.stalls
-        return stalls[int(now % self._duration_s / self._duration_s * len(stalls))]
+    def phase(self, now: float, thread: int) -> Phase:
+        programs = self._load.programs
+        phases = programs[thread] if programs else self._load.stalls
+        # Unrelated programs do not change phase together.
+        through = (now / self._duration_s + (thread * _GOLDEN if programs else 0.0)) % 1
+        return phases[int(through * len(phases))]
+
+    def move(self, slot: int, cpus: int) -> tuple[int, int] | None:
+        """Two CPUs that swap their threads at the start of that slot, if any do."""
+        if not self._load.move_s or cpus < 2:
+            return None
+        random = np.random.default_rng([self._seed, slot, 2])
+        first, second = random.choice(cpus, 2, replace=False).tolist()
+        return (first, second) if random.random() * self._load.move_s * SLOTS_PER_S < 1 else None
 
     def _second(self, second: int) -> Second:
         load, random = self._load, np.random.default_rng([self._seed, second])

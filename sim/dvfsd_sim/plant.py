@@ -3,12 +3,15 @@
 from collections.abc import Collection, Sequence
 from typing import NamedTuple, Protocol
 
+from dvfsd.inputs.surface import Surface
 from dvfsd_sim.apps import App, Job, Requests, Spin
 from dvfsd_sim.hardware import Domain
 from dvfsd_sim.load import SLOTS_PER_S, Work
-from dvfsd_sim.scenario import Scenario
+from dvfsd_sim.scenario import Phase, Scenario
 
 _AMBIENT_CELSIUS, _FULL_LOAD_RISE_CELSIUS, _THERMAL_S = 35.0, 60.0, 8.0
+# Instructions for each cycle at the top step: of a program that never waits, and lost for each unit of stall.
+_BEST_IPC, _IPC_LOST = 2.4, 2.1
 
 
 class Governor(Protocol):
@@ -41,7 +44,10 @@ class Plant:
         self.now = self.joules = self._top_done = self._slot_joules = 0.0
         self.busy_s = [0.0] * count
         self.cycles = [0.0] * len(self.domains)  # kHz × busy seconds
-        self.celsius, self.stall = _AMBIENT_CELSIUS, -1.0
+        self.instructions, self.cpu_cycles = [0.0] * count, [0.0] * count  # kept only once `counting`
+        self.counting, self.celsius = False, _AMBIENT_CELSIUS
+        self.uncore, self.version = len(scenario.uncore.khz) - 1, 0  # the latter rises when the curves change
+        self._uncore_watts = 0.0
         self.marks = [Mark(0.0, 0.0, 0.0)] if scored else None
         self.app.latencies_s = [] if scored else None
         self._full_watts = sum(domain.busy_watts[-1] * len(domain.cpus) for domain in self.domains)
@@ -66,6 +72,16 @@ class Plant:
                 for cpu in domain.cpus:
                     self.app.set_speed(cpu, domain.speeds[level], self.now, domain.switch_s)
 
+    def set_uncore(self, level: int) -> None:
+        if level != self.uncore:
+            self.uncore, self._uncore_watts = level, self.uncore_watts(level)
+            for domain in self.domains:
+                self._set_phase(domain, domain.phase)
+
+    def uncore_watts(self, level: int) -> float:
+        """Against its top step, so never above 0."""
+        return self.scenario.uncore.watts * (self.scenario.uncore.shares[level] ** 2 - 1)
+
     def advance(self, until: float) -> None:
         while self.now < until - 1e-9:
             edge = (self._slot + 1) / SLOTS_PER_S
@@ -77,6 +93,9 @@ class Plant:
     def _run(self, end: float) -> None:
         seconds, busy = end - self.now, self.app.run(self.now, end)
         self.now, self.busy_s = end, [total + more for total, more in zip(self.busy_s, busy, strict=True)]
+        self.joules += self._uncore_watts * seconds
+        if self.counting:
+            self._count(busy)
         for index, domain in enumerate(self.domains):
             level, busy_s = domain.level, sum(busy[domain.cpus.start : domain.cpus.stop])
             self.joules += (
@@ -84,14 +103,33 @@ class Plant:
             )
             self.cycles[index] += domain.khz[level] * busy_s
 
+    def _count(self, busy_s: list[float]) -> None:
+        paces = self.app.paces if isinstance(self.app, Job) else self.app.speeds
+        for domain in self.domains:
+            stall = 1 - domain.phase.speeds[-1][0] if isinstance(domain.phase, Surface) else domain.phase
+            top_rate = 1e3 * domain.khz[-1] / domain.capacity * (_BEST_IPC - _IPC_LOST * stall)
+            for cpu in domain.cpus:
+                self.instructions[cpu] += top_rate * paces[cpu] * busy_s[cpu]
+                self.cpu_cycles[cpu] += 1e3 * domain.khz[domain.level] * busy_s[cpu]
+
+    def _set_phase(self, domain: Domain, phase: Phase) -> None:
+        domain.run(phase, self.scenario.uncore.shares[self.uncore])
+        for cpu in domain.cpus:
+            self.app.set_speed(cpu, domain.speeds[domain.level], self.now, 0.0)
+
     def _begin_slot(self) -> None:
-        stall = 0.0 if isinstance(self.app, Spin) else self.work.stall(self.now + 1e-6)
-        if stall != self.stall:
-            self.stall = stall
-            for domain in self.domains:
-                domain.set_stall(stall)
-                for cpu in domain.cpus:
-                    self.app.set_speed(cpu, domain.speeds[domain.level], self.now, 0.0)
+        app, threads = self.app, {}
+        if isinstance(app, Job):
+            if swap := self.work.move(self._slot, len(self.busy_s)):
+                app.places = [dict(zip(swap, swap[::-1], strict=True)).get(cpu, cpu) for cpu in app.places]
+                self.version += 1
+            threads = {cpu: thread for thread, cpu in enumerate(app.places)}
+        for domain in self.domains:
+            thread = threads.get(domain.cpus.start, 0)
+            phase = 0.0 if isinstance(app, Spin) else self.work.phase(self.now + 1e-6, thread)
+            if phase != domain.phase:
+                self.version += 1
+                self._set_phase(domain, phase)
         if isinstance(self.app, Job):
             self._top_done += self.app.top_rate(self.now) / SLOTS_PER_S
 

@@ -1,31 +1,11 @@
 """Two controllers from the literature. Both are given exact tables, which dvfsd never gets."""
 
 from collections import deque
-from typing import NamedTuple
 
 import numpy as np
 
-from dvfsd.models.ladder import lower_hull
-from dvfsd_sim.kernel import Fixed
 from dvfsd_sim.plant import Plant
-
-
-class Rungs(NamedTuple):
-    """The whole machine's settings, slowest first."""
-
-    levels: list[list[int]]
-    speeds: list[float]  # against the top one's
-    watts: list[float]  # with every CPU busy
-
-
-def true_rungs(plant: Plant) -> Rungs:
-    shares = sorted({khz / domain.khz[-1] for domain in plant.domains for khz in domain.khz})
-    rungs = Rungs([Fixed(share)(plant) for share in shares], [], [])
-    for levels in rungs.levels:
-        pairs = list(zip(plant.domains, levels, strict=True))
-        rungs.speeds.append(sum(d.speeds[k] * len(d.cpus) for d, k in pairs) / plant.work.capacity)
-        rungs.watts.append(sum((d.idle_watts[k] + d.active_watts[k]) * len(d.cpus) for d, k in pairs))
-    return rungs
+from dvfsd_sim.settings import lower_hull, true_settings
 
 
 class Poet:
@@ -35,9 +15,9 @@ class Poet:
     _WINDOW_ITEMS, _Q, _R = 20, 1e-5, 0.01
 
     def __init__(self, plant: Plant, target: float) -> None:
-        self._rungs, self._target = true_rungs(plant), target
-        self._speedups = [speed / self._rungs.speeds[0] for speed in self._rungs.speeds]
-        self._hull = lower_hull(self._speedups, self._rungs.watts)
+        self._settings, self._target = true_settings(plant), target
+        self._speedups = [speed / self._settings.speeds[0] for speed in self._settings.speeds]
+        self._hull = lower_hull(self._speedups, self._settings.watts)
         self._base, self._P, self._speedup = 0.2, 1.0, self._speedups[-1]
         self._slow = self._fast = len(self._speedups) - 1
         self._slow_items, self._since, self._first_item = 0, 0.0, 0.0
@@ -47,7 +27,7 @@ class Poet:
         if items >= self._WINDOW_ITEMS:
             self._plan(items / (plant.now - self._since))
             items, self._since, self._first_item = 0, plant.now, plant.app.done
-        return self._rungs.levels[self._slow if items < self._slow_items else self._fast]
+        return self._settings.levels[self._slow if items < self._slow_items else self._fast]
 
     def _plan(self, rate: float) -> None:
         h, P, s = self._speedup, self._P + self._Q, self._speedups
@@ -65,16 +45,16 @@ class Poet:
 class Pegasus:
     """Lo et al., ISCA 2014: a power limit stepped by how the latest latency compares with the target.
 
-    The limit is met as RAPL would meet it, by the fastest rung that fits at the present utilisation.
+    The limit is met as RAPL would meet it, by the fastest setting that fits at the present utilisation.
     """
 
     period_s = 0.02
     _DECISION_S, _AVERAGE_S, _HOLD_S = 1.0, 30, 300.0
 
     def __init__(self, plant: Plant, target_s: float, quantile: float) -> None:
-        self._rungs, self._target_s, self._quantile = true_rungs(plant), target_s, quantile
+        self._settings, self._target_s, self._quantile = true_settings(plant), target_s, quantile
         self._idle_watts = sum(domain.idle_watts[0] * len(domain.cpus) for domain in plant.domains)
-        self._limit_watts = self._rungs.watts[-1]
+        self._limit_watts = self._settings.watts[-1]
         self._recent: deque[float] = deque(maxlen=self._AVERAGE_S)
         self._seen, self._decide_at, self._busy_s, self._utilisation = 0, self._DECISION_S, 0.0, 1.0
 
@@ -88,13 +68,13 @@ class Pegasus:
                 self._decide(float(np.quantile(latencies_s, self._quantile)) / self._target_s)
         fits = (
             self._idle_watts + (w - self._idle_watts) * self._utilisation <= self._limit_watts
-            for w in self._rungs.watts
+            for w in self._settings.watts
         )
-        return self._rungs.levels[max(sum(fits) - 1, 0)]
+        return self._settings.levels[max(sum(fits) - 1, 0)]
 
     def _decide(self, latest: float) -> None:
         self._recent.append(latest)
-        over_on_average, most_watts = sum(self._recent) > len(self._recent), self._rungs.watts[-1]
+        over_on_average, most_watts = sum(self._recent) > len(self._recent), self._settings.watts[-1]
         self._decide_at += self._HOLD_S * over_on_average
         if over_on_average or latest > 1.35:
             self._limit_watts = most_watts

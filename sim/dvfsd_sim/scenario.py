@@ -2,17 +2,22 @@
 
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import TypeAlias
 
-from dvfsd.backend import PowerTable
+from dvfsd.backend import PowerTable, SourceSpec
 from dvfsd.config import Config, PowerConfig, WorkloadConfig, read_workload
 from dvfsd.config.power_table import read_power_table
 from dvfsd.errors import ConfigError
 from dvfsd.goals import GOALS
 from dvfsd.inputs import units
 from dvfsd.inputs.document import Section, flag, one_of, suggestion, text
+from dvfsd.inputs.surface import Surface, read_surface
 from dvfsd.inputs.trace import Trace, read_trace
 
-BUILT_IN = ("web", "steady", "bursty", "phone", "encode", "phased", "memory", "capped")
+BUILT_IN = (
+    *("web", "phone", "steady", "bursty", "racing", "encode", "polled"),
+    *("phased", "memory", "mixed", "cliff", "uncore", "capped", "late"),
+)
 SHAPES = ("steady", "daily", "bursty", "phased")
 HOST_GOVERNORS = ("schedutil", "ondemand", "conservative", "performance", "powersave")
 _FOLDER = Path(__file__).parent / "scenarios"
@@ -21,6 +26,11 @@ _SHORT_S = replace(units.DURATION_S, least=0.0, most=10.0, example='"4ms"')
 _REQUEST_S = replace(_SHORT_S, least=1e-4)
 _SHARE = replace(units.FRACTION, least=0.01)
 _CPUS = replace(units.NUMBER, least=1, most=512)
+_SLOW_S = replace(units.DURATION_S, least=0.0, most=3600.0, example='"5s"')
+_SURFACE_RATE = 1000.0
+
+# What a program does for a while: the share of its time that ignores the clock, or else its measured surface.
+Phase: TypeAlias = float | Surface
 
 
 @dataclass(frozen=True)
@@ -33,10 +43,25 @@ class Cluster:
 
 
 @dataclass(frozen=True)
+class Uncore:
+    khz: tuple[float, ...] = (0.0,)
+    watts: float = 0.0  # the part of the idle power that follows its clock, at its top step
+
+    @property
+    def shares(self) -> list[float]:
+        return [khz / self.khz[-1] if khz else 1.0 for khz in self.khz]
+
+
+@dataclass(frozen=True)
 class Load:
     shape: str = "steady"
     trace: Trace | None = None  # in place of the shape, stretched over the scenario's duration
-    stalls: tuple[float, ...] = (0.1,)  # equal phases
+    stalls: tuple[Phase, ...] = (0.1,)  # equal phases
+    programs: tuple[tuple[Phase, ...], ...] = ()  # in place of `stalls`: unrelated jobs of one thread each
+    threads: int | None = None  # of a job. None: one for each CPU
+    barrier: bool = False  # its threads go at the pace of the slowest
+    move_s: float = 0.0  # the mean time between threads changing places. 0: never
+    refresh_s: float = 0.0  # how often the application publishes its counts
     job_rate: float | None = None  # items a second at the top step, at their dearest. None: requests
     job_busy: float = 1.0
     peak: float = 0.6  # utilisation at the top step
@@ -57,6 +82,8 @@ class Scenario:
     meter: bool = True
     table_is_known: bool = False
     on_battery: bool = False
+    uncore: Uncore = Uncore()
+    limit_delay_s: float = 0.0  # the mean time until a written limit takes effect
 
     def config(self) -> Config:
         """What an operator of this host would have written."""
@@ -74,8 +101,9 @@ def load_scenario(name: str) -> Scenario:
         raise ConfigError(f"{name!r} is neither a scenario nor a file; {suggestion(name, BUILT_IN)}")
     top = Section.load(path)
     clusters = [_read_cluster(section) for section in top.tables("cluster")]
-    if not clusters:
-        top.complain("cluster", 'is missing; add [[cluster]] with table = "power.csv"')
+    surface = top.get("surface", lambda value: read_surface(top.path(value)), None)
+    if bool(clusters) == top.has("surface"):
+        top.complain("cluster", 'give either [[cluster]] with table = "power.csv", or surface = "surface.csv"')
     scenario = Scenario(
         name=path.stem,
         clusters=tuple(filter(None, clusters)),
@@ -87,9 +115,27 @@ def load_scenario(name: str) -> Scenario:
         meter=top.get("meter", flag, True),
         table_is_known=top.get("table_is_known", flag, False),
         on_battery=top.get("on_battery", flag, False),
+        uncore=_read_uncore(top.table("uncore")) if top.has("uncore") else Uncore(),
+        limit_delay_s=top.get("limit_delay", _SHORT_S, 0.0),
     )
     top.finish()
-    return check_scenario(scenario)
+    return check_scenario(replaying(scenario, surface) if surface else scenario)
+
+
+def replaying(scenario: Scenario, surface: Surface) -> Scenario:
+    """The scenario's goal, for the program and on the machine that were measured. Four CPUs stand for all."""
+    watts = surface.watts[-1]
+    table = PowerTable(surface.khz, watts, (min(map(min, surface.watts)) / 2,) * len(watts))
+    job = Load(
+        stalls=(surface,),
+        barrier=True,
+        job_rate=scenario.load.job_rate or _SURFACE_RATE,
+        refresh_s=scenario.load.refresh_s,
+    )
+    clusters, uncore = (Cluster(table, shared=False),), Uncore(surface.uncore_khz)
+    return replace(
+        scenario, clusters=clusters, load=job, uncore=uncore, governor="performance", table_is_known=False
+    )
 
 
 def check_scenario(scenario: Scenario) -> Scenario:
@@ -102,7 +148,27 @@ def check_scenario(scenario: Scenario) -> Scenario:
         raise ConfigError(
             f"scenario {scenario.name}: slowdown is judged on an always-busy job; set job_rate, or try `phased`"
         )
-    return scenario
+    load, workload = scenario.load, scenario.workload
+    if (load.programs or load.threads or load.move_s or load.barrier) and not load.job_rate:
+        raise ConfigError(f"scenario {scenario.name}: programs, threads, barrier and move_every need a job_rate")
+    if max(len(load.programs), load.threads or 0) > sum(cluster.cpus for cluster in scenario.clusters):
+        raise ConfigError(f"scenario {scenario.name}: it has more threads than CPUs; add CPUs to a [[cluster]]")
+    if load.programs and any(cluster.shared or cluster.capacity < 1 for cluster in scenario.clusters):
+        raise ConfigError(f"scenario {scenario.name}: programs need CPUs that are alike, with shared = false")
+    if load.programs and goal.default_source:
+        # Unrelated programs have no one counter, so each CPU's own is read.
+        workload = replace(workload, aim=replace(workload.aim, source=SourceSpec(goal.default_source)))
+    return replace(scenario, workload=workload)
+
+
+def _read_uncore(section: Section) -> Uncore:
+    low_khz, high_khz = (section.require(key, units.FREQUENCY_KHZ, '"2.4GHz"') for key in ("min", "max"))
+    watts = section.require("watts", units.WATTS, '"10W"')
+    if not (low_khz and high_khz and watts):
+        return Uncore()
+    if low_khz >= high_khz:
+        section.complain("min", "is not below max; swap them")
+    return Uncore((*range(round(low_khz), round(high_khz), 100_000), high_khz), watts)
 
 
 def _read_cluster(section: Section) -> Cluster | None:
@@ -124,6 +190,11 @@ def _read_load(section: Section) -> Load:
         shape=section.get("shape", one_of(SHAPES), Load.shape),
         trace=section.get("trace", lambda value: read_trace(section.path(value)), None),
         stalls=section.get("stall", _stalls, Load.stalls),
+        programs=section.get("programs", _programs, ()),
+        threads=section.get("threads", lambda value: round(_CPUS(value)), None),
+        barrier=section.get("barrier", flag, False),
+        move_s=section.get("move_every", _SLOW_S, 0.0),
+        refresh_s=section.get("refresh", _SLOW_S, 0.0),
         job_rate=section.get("job_rate", units.RATE_PER_S, None),
         job_busy=section.get("job_busy", _SHARE, Load.job_busy),
         peak=section.get("peak", units.FRACTION, Load.peak),
@@ -131,6 +202,12 @@ def _read_load(section: Section) -> Load:
         request_spread=section.get("request_spread", replace(units.NUMBER, most=3), Load.request_spread),
         outside_delay_s=section.get("outside_delay", _SHORT_S, 0.0),
     )
+
+
+def _programs(value: object) -> tuple[tuple[float, ...], ...]:
+    if not isinstance(value, list) or not value:
+        raise ValueError("must list each program's stall, as in [0.1, [0.2, 0.7]]")
+    return tuple(map(_stalls, value))
 
 
 def _stalls(value: object) -> tuple[float, ...]:

@@ -10,7 +10,6 @@ from dvfsd.config import WorkloadConfig
 from dvfsd.errors import DvfsdError
 from dvfsd.inputs.trace import Trace
 from dvfsd.models.demand import SATURATED
-from dvfsd.models.speed import relative_speed
 from dvfsd_sim.scenario import Cluster, Load, Scenario, check_scenario
 
 _SHORTEST_S, LONGEST_S = 10, 300
@@ -27,7 +26,7 @@ def imitate(recorded: Recorded, stall: float, workload: WorkloadConfig) -> Scena
             f"the recording lasts {length_s:.0f} s, and another goal needs {_SHORTEST_S} s; record for longer"
         )
     cpus, items = min(recorded.cpus, _MOST_CPUS), float(np.nansum(column["count"]))
-    speed = relative_speed(column["share"].clip(0.01), stall)
+    speed = 1 / ((1 - stall) / column["share"].clip(0.01) + stall)
     starts_s = tuple((np.cumsum(seconds) - seconds).tolist())
 
     if np.average(column["busiest"], weights=seconds) >= SATURATED:

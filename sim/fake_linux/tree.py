@@ -35,6 +35,8 @@ class Tree:
         self.idle_s = {cpu: 1000.0 for cpus in policies for cpu in cpus}
         self.offline: set[int] = set()  # policies
         self.exports, self.tickless = True, False
+        self.exports_counters = self.exports_latency = False  # in perf.prom and api.prom
+        self.cycles = dict.fromkeys(self.idle_s, 0.0)
         self.khz: dict[int, int] = {}  # the real clock, by policy
         self.deliver: Callable[[int, float], float] = lambda number, khz: khz
         for number, cpus in self.policies.items():
@@ -128,6 +130,7 @@ class Tree:
             watts += 40 * busy * (0.3 * share + 0.7 * share**3) / len(self.policies)
             for cpu in cpus:
                 self.idle_s[cpu] += (1 - busy) * seconds
+                self.cycles[cpu] += busy * seconds * self.khz[number] * 1e3
                 user_s, idle_s = max(self.now + 1001 - self.idle_s[cpu], 0), self.idle_s[cpu] + 1e-8
                 lines[cpu] = f"cpu{cpu} {int(100 * user_s)} 0 0 {int(100 * idle_s)} 0 0 0 0 0 0"
         self.put(
@@ -138,6 +141,16 @@ class Tree:
             self.put(f"{RAPL}/energy_uj", int(self.joules * 1e6) % 10**9)
         if self.exports:
             self.put("app.prom", f"items_total {int(self.items)}")
+        if self.exports_counters:
+            names = {"node_perf_cpucycles_total": 1, "node_perf_instructions_total": 2}
+            series = (
+                f'{name}{{cpu="{cpu}"}} {k * n:.0f}' for name, k in names.items() for cpu, n in self.cycles.items()
+            )
+            self.put("perf.prom", "\n".join(series))
+        if self.exports_latency:
+            shares = {"0.005": 0.6, "0.01": 0.9, "0.025": 0.99, "0.05": 0.998, "0.1": 1.0, "+Inf": 1.0}
+            series = (f'api_seconds_bucket{{le="{le}"}} {int(share * self.items)}' for le, share in shares.items())
+            self.put("api.prom", "\n".join(series))
 
     def play(self, step: Callable[[float], float], seconds: float, load: float | Sequence[float]) -> int:
         """Returns the number of steps."""

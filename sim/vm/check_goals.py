@@ -1,8 +1,27 @@
 """Each goal, held in closed loop. Every figure is the first and only span that is measured."""
 
+import random
+import statistics
+import subprocess
+import sys
 import time
 
-from guest import BOARD, Span, check, configure, measure, put, service, shell, status, throughput, workload
+from guest import (
+    BOARD,
+    UNCORE,
+    Span,
+    check,
+    configure,
+    get,
+    measure,
+    put,
+    service,
+    shell,
+    status,
+    throughput,
+    until,
+    workload,
+)
 from program import PAGE
 
 
@@ -71,3 +90,39 @@ def demand_keeps_up() -> None:
             assert status()["workloads"][0]["state"] == "met"
     assert span.rate > 0.9 * host.rate
     assert span.busy < 0.8
+
+
+def _jobs_after_lulls_ms() -> list[float]:
+    """At random moments, so that they meet the daemon's steps at every phase."""
+    chance, times_ms = random.Random(0), []
+    timed = "import program, time; t = time.monotonic(); program.work(0.2); print(time.monotonic() - t)"
+    serve = f"import sys\nfor _ in sys.stdin: exec({timed!r}); sys.stdout.flush()"
+    argv = ["taskset", "-c", "1", sys.executable, "-S", "-c", serve]
+    with subprocess.Popen(argv, cwd="/lab", stdin=subprocess.PIPE, stdout=subprocess.PIPE, bufsize=0) as jobs:
+        assert jobs.stdin and jobs.stdout
+        for _ in range(6):
+            time.sleep(12 + chance.random())
+            jobs.stdin.write(b"\n")
+            times_ms.append(1e3 * float(jobs.stdout.readline()))
+    return times_ms
+
+
+@check("acpi", "intel-hwp", "intel-passive")
+def a_job_after_a_light_spell_is_within_the_tolerance() -> None:
+    with workload(15):
+        host_ms = _jobs_after_lulls_ms()
+        with service(""):
+            ours_ms = _jobs_after_lulls_ms()
+    for name, times_ms in (("host", host_ms), ("demand", ours_ms)):
+        print(f"  200 ms job, {name:10} mean {statistics.mean(times_ms):.0f} ms, longest {max(times_ms):.0f} ms")
+    assert max(ours_ms) < 1.15 * max(host_ms)
+
+
+@check("intel-hwp")
+def the_uncore_is_steered_and_given_back() -> None:
+    top_khz = get(UNCORE / "max_freq_khz")
+    keys = f'goal = "slowdown"\ntarget = "10%"\nsource = "{PAGE}"\nmetric = "items_total"\nuncore = true'
+    with workload(), service(keys, cpus="all"):
+        until("a lower uncore ceiling", lambda: get(UNCORE / "max_freq_khz") != top_khz)
+        assert not status()["problems"], status()["problems"]
+    assert get(UNCORE / "max_freq_khz") == top_khz

@@ -89,8 +89,8 @@ def throughout(what: str, condition: Callable[[], object], seconds: float) -> No
         time.sleep(0.07)
 
 
-def configure(lines: str) -> None:
-    Path("/etc/dvfsd/dvfsd.toml").write_text(f'[[workload]]\nname = "lab"\ncpus = "1"\n{lines}\n')
+def configure(lines: str, cpus: str = "1") -> None:
+    Path("/etc/dvfsd/dvfsd.toml").write_text(f'[[workload]]\nname = "lab"\ncpus = "{cpus}"\n{lines}\n')
 
 
 def throughput(target: float) -> str:
@@ -109,8 +109,8 @@ def log() -> str:
 
 
 @contextmanager
-def service(lines: str) -> Iterator[None]:
-    configure(lines)
+def service(lines: str, cpus: str = "1") -> Iterator[None]:
+    configure(lines, cpus)
     shell(
         "systemctl reset-failed; systemctl start dvfsd; systemctl show dvfsd -P InvocationID >/run/lab.invocation"
     )

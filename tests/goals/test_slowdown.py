@@ -3,7 +3,9 @@ from dataclasses import replace
 import pytest
 
 from dvfsd.backend import PowerTable
+from dvfsd.inputs.surface import Point, surface_of
 from dvfsd_sim.compare import compare
+from dvfsd_sim.scenario import replaying
 from harness import scenario, simulated
 
 
@@ -20,3 +22,26 @@ def test_it_races_where_slowing_down_costs_more_for_each_item():
     with simulated(replace(base, clusters=(replace(base.clusters[0], table=table),))) as (_, _, run):
         run(5)
         assert run(10)[1] == pytest.approx(2000, rel=0.015)
+
+
+def test_every_one_of_several_moving_programs_is_inside_the_promise():
+    scores = compare(scenario("mixed", seconds=120)).scores
+    assert scores["dvfsd"].met
+    assert scores["dvfsd"].cost < 1.05 * scores["oracle"].cost < scores["best fixed"].cost
+
+
+@pytest.mark.parametrize("name", ["cliff", "uncore"])
+def test_a_power_cliff_and_the_uncore_are_found(name):
+    scores = compare(scenario(name, seconds=60)).scores
+    assert scores["dvfsd"].met
+    assert scores["dvfsd"].cost < 1.03 * scores["oracle"].cost
+
+
+def test_threads_that_wait_for_each_other_are_not_taken_for_memory_bound():
+    chosen = scenario("uncore", seconds=60, load={"stalls": (0.0,)})
+    assert compare(replace(chosen, workload=replace(chosen.workload, uncore=False))).scores["dvfsd"].miss < 10.5
+
+
+def test_the_meter_overrules_the_prior_where_the_top_step_is_cheapest():
+    flat = surface_of(Point(khz, 0, khz, 180 + khz / 1e5) for khz in range(1_000_000, 3_000_001, 100_000))
+    assert compare(replaying(scenario("cliff", seconds=120), flat)).relative_cost("dvfsd") < 1.01

@@ -46,3 +46,12 @@ def test_a_job_that_is_never_fully_busy_still_gets_the_speed_it_needs():
         run(12)
         assert run(10)[1] == pytest.approx(30, rel=0.03)
         assert state(cycle) == "met"
+
+
+@pytest.mark.parametrize("refresh_s", [1, 5, 15])
+def test_a_slow_counter_is_not_a_silent_one(refresh_s):
+    with simulated(scenario("polled", load={"refresh_s": refresh_s})) as (cycle, _, run):
+        run(5 * refresh_s + 5)
+        watts, rate = run(10 * refresh_s + 10)
+        assert (rate, watts < 55) == (pytest.approx(17.1, abs=0.3), True)
+        assert not any(cycle.status()["errors"].values())

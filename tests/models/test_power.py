@@ -1,12 +1,14 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
 
 from dvfsd.backend import Policy, PowerTable, Topology
-from dvfsd.models.ladder import lower_hull
 from dvfsd.models.learned_power import LearnedPower
+from dvfsd.models.levels import Levels, Setting
 from dvfsd.models.power import PowerModel
+from dvfsd.models.service_watts import ServiceWatts
+from dvfsd.models.watts import Watts
 
 STEPS = (1_000_000, 2_000_000, 3_000_000)
 POLICY = Policy(0, (0, 1), (0, 1), 0, STEPS, STEPS[-1], "test")
@@ -49,13 +51,27 @@ def test_a_fit_that_has_seen_one_frequency_is_not_trusted():
 
 @pytest.mark.parametrize(("busy", "first"), [((5, 12, 30), 0), ((12, 16, 30), 1), ((20, 22, 24), 2)])
 def test_steps_that_racing_beats_are_left_out(busy, first):
-    assert PowerModel(TOPOLOGY, table(*busy), {}, learned(steps=0)).efficient_steps(POLICY) == STEPS[first:]
+    power = PowerModel(TOPOLOGY, table(*busy), {}, learned(steps=0))
+    assert ServiceWatts(Levels(TOPOLOGY), TOPOLOGY, power).worthwhile(0.0).tolist() == [0, 1, 2][first:]
 
 
-@given(st.lists(st.tuples(st.integers(1, 30), st.integers(1, 100)), min_size=1, max_size=12))
-def test_no_rung_beats_the_hull(points):
-    speeds, watts = (np.array(column, dtype=float) for column in zip(*points, strict=True))
-    hull = lower_hull(speeds.tolist(), watts.tolist())
-    assert (np.diff(speeds[hull]) > 0).all()
-    assert speeds[hull[-1]] == speeds.max()
-    assert (np.interp(speeds, speeds[hull], watts[hull]) <= watts + 1e-9).all()
+def metered(true_watts, steps, scale=lambda step: 1.0, seed=0):
+    topology = Topology([replace(POLICY, steps_khz=tuple(range(1_000_000, 3_000_001, 250_000)))])
+    levels, random = Levels(topology), np.random.default_rng(seed)
+    model = Watts(levels, topology, PowerModel(topology, {}, {}, LearnedPower(topology, {})))
+    for step, level in enumerate(random.integers(0, 9, steps // 5).repeat(5).tolist()):
+        watts = true_watts[level] * scale(step) * random.normal(1, 0.01)
+        model.update(watts, model.layout.row(Setting(level, 0)), 0.1, np.ones(2))
+    return model.relative(model.layout.row(levels.top))[:, 0]
+
+
+def test_a_cliff_is_learned_where_the_polynomial_has_none():
+    true_watts = np.array([60, 61, 62, 63, 64, 65, 66, 99, 100.0])
+    assert metered(true_watts, 600) == pytest.approx(true_watts / 100, rel=0.02)
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_phases_that_begin_with_a_move_leave_no_false_cliff(seed):
+    true_watts = np.linspace(60, 100, 9)
+    learned_curve = metered(true_watts, 1500, lambda step: 1 + 0.3 * (step // 100 % 2) * (step < 1000), seed)
+    assert learned_curve == pytest.approx(true_watts / 100, rel=0.04)

@@ -2,15 +2,19 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 
 from dvfsd import ConfigError
 from dvfsd.backend import PowerTable
+from dvfsd.inputs.surface import read_surface
 from dvfsd_sim.compare import compare, play_dvfsd, play_rival
 from dvfsd_sim.hardware import Domain
 from dvfsd_sim.kernel import Conservative, Fixed, Ondemand, Schedutil
 from dvfsd_sim.plant import Plant
 from dvfsd_sim.scenario import Cluster, load_scenario
-from harness import scenario
+from dvfsd_sim.settings import lower_hull
+from harness import cli, scenario
 
 KHZ = tuple(range(800_000, 3_200_001, 200_000))
 CLUSTER = Cluster(PowerTable(KHZ, (10.0,) * len(KHZ), (2.0,) * len(KHZ)), cpus=1, switch_s=0.0)
@@ -98,3 +102,55 @@ def test_a_scenario_takes_its_own_table_and_trace(tmp_path):
 def test_a_misspelt_scenario_gets_a_suggestion():
     with pytest.raises(ConfigError, match="did you mean 'encode'"):
         load_scenario("encod")
+
+
+@given(st.lists(st.tuples(st.integers(1, 30), st.integers(1, 100)), min_size=1, max_size=12))
+def test_no_setting_beats_the_hull(points):
+    speeds, watts = (np.array(column, dtype=float) for column in zip(*points, strict=True))
+    hull = lower_hull(speeds.tolist(), watts.tolist())
+    assert (np.diff(speeds[hull]) > 0).all()
+    assert speeds[hull[-1]] == speeds.max()
+    assert (np.interp(speeds, speeds[hull], watts[hull]) <= watts + 1e-9).all()
+
+
+def test_a_measured_surface_is_replayed_as_it_was_measured(tmp_path):
+    (tmp_path / "s.csv").write_text(
+        "Core (GHz);Uncore (MHz);time_s;Package W\n1,0;2400;150;70\n2,0;2400;100;100\n2,0;1200;110;80\n"
+    )
+    (tmp_path / "s.toml").write_text('surface = "s.csv"\nduration = "20s"\n')
+    plant = Plant(load_scenario(str(tmp_path / "s.toml")), 0)
+    plant.set_uncore(0)
+    plant.play(Fixed(0.0), 20)
+    assert (plant.joules / 20, plant.app.progress_s[0] / 20) == pytest.approx((56, 100 / 160))
+
+
+@pytest.mark.parametrize(
+    ("rows", "cause"),
+    [
+        ("freq_mhz,watts\n1000,5\n2000,6", "one of rate_per_s and time_s"),
+        ("freq_mhz,rate,watts\n1000,5,5\n1000,6,6", "line 3: this setting is listed twice"),
+        ("freq_mhz,rate,watts\n1000,0,5\n2000,6,6", "line 2: .* above 0"),
+        ("freq_khz,rate,watts\n1000,4,5\n2000,6,6", "check the header's unit"),
+        ("freq_ghz,uncore_ghz,rate,watts\n1,1,4,5\n2,2,6,6", "no row for 1 GHz with the uncore at 2 GHz"),
+    ],
+)
+def test_a_surface_that_makes_no_sense_is_refused(tmp_path, rows, cause):
+    (tmp_path / "s.csv").write_text(rows)
+    with pytest.raises(ConfigError, match=cause):
+        read_surface(tmp_path / "s.csv")
+
+
+def test_calibrate_measures_the_surface_that_the_simulator_has(tmp_path):
+    done = cli("calibrate", "--simulate", "--uncore", "--steps", 4, "-o", tmp_path / "s.csv", "--", "sleep", "60")
+    assert done.exit_code == 0, done.stderr
+    surface, (domain, *_) = read_surface(tmp_path / "s.csv"), Plant(load_scenario("uncore"), 0).domains
+    for row, uncore_khz in zip(surface.speeds, surface.uncore_khz, strict=True):
+        true = domain.curves(uncore_khz / 2.4e6)[0]
+        assert row == pytest.approx([true[domain.closest(khz)] for khz in surface.khz], rel=0.04)
+
+
+def test_calibrate_says_so_when_the_command_ends_too_soon(tmp_path, monkeypatch):
+    monkeypatch.setattr("subprocess.Popen.poll", lambda child: child.wait())
+    done = cli("calibrate", "--simulate", "-o", tmp_path / "s.csv", "--", "true")
+    assert (done.exit_code, "ended before the sweep" in done.stderr) == (1, True)
+    assert not list(tmp_path.iterdir())

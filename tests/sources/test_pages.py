@@ -6,13 +6,13 @@ import pytest
 from dvfsd.backend import SourceSpec
 from dvfsd.errors import SourceError
 from dvfsd.sources.fetch import fetch
-from dvfsd.sources.pages import FileSource, UrlSource
+from dvfsd.sources.pages import PageSource
 from harness import eventually, http_server
 
 
 def test_a_plain_number_is_a_counter(tmp_path):
     path = tmp_path / "count"
-    source = FileSource(SourceSpec(str(path)))
+    source = PageSource(SourceSpec(str(path)))
     path.write_text("40\n")
     assert source.poll(0).restarted
     path.write_text(" 42 ")
@@ -26,7 +26,7 @@ def test_a_fifo_a_device_and_a_folder_are_refused(tmp_path):
     os.mkfifo(tmp_path / "pipe")
     for path in (tmp_path / "pipe", os.devnull, tmp_path):
         with pytest.raises(SourceError, match="not a regular file"):
-            FileSource(SourceSpec(str(path))).poll(0)
+            PageSource(SourceSpec(str(path))).poll(0)
 
 
 def raw(*parts, forever=b"", pause_s=0.0):
@@ -65,7 +65,7 @@ def test_a_url_is_polled_beside_the_loop_and_only_when_due():
         raw(b"HTTP/1.0 200 OK\r\n\r\na %d\n" % (10 * len(asked)))(handler)
 
     with http_server(answer) as url:
-        source = UrlSource(SourceSpec(url, "a"))
+        source = PageSource(SourceSpec(url, "a"))
         assert [source.poll(0.0), source.poll(0.1)] == [None, None]
         release.set()
         assert eventually(lambda: source.poll(0.2)).restarted

@@ -32,7 +32,7 @@ _READ_FORMAT = 1 | 2 | 8  # TOTAL_TIME_ENABLED, TOTAL_TIME_RUNNING, GROUP
 _ATTR_BYTES, _FD_CLOEXEC = 64, 8
 # Reading another CPU's counter interrupts it, so large workloads are read less often.
 _MOST_READS_PER_S = 100
-_REOPEN_S = 30.0
+REOPEN_S = 30.0
 
 
 class Event(NamedTuple):
@@ -118,6 +118,14 @@ def _open(event: Event, pid: int, cpu: int, leader: int) -> int:
     return descriptor
 
 
+def explain(error: OSError) -> str:
+    cause = {
+        FileNotFoundError: "this CPU has no such counter, as is usual in virtual machines",
+        PermissionError: "counting needs root (CAP_PERFMON, and on Debian CAP_SYS_ADMIN)",
+    }.get(type(error), reason(error))
+    return f"{cause}; give the workload a source that counts its work"
+
+
 class PerfSource:
     """One event, summed over a workload's CPUs."""
 
@@ -143,11 +151,7 @@ class PerfSource:
             return Reading(restarted=True)
         except OSError as error:
             self.close()
-            cause = {
-                FileNotFoundError: "this CPU has no such counter, as is usual in virtual machines",
-                PermissionError: "counting needs root (CAP_PERFMON, and on Debian CAP_SYS_ADMIN)",
-            }.get(type(error), reason(error))
-            self._due, self._failure = now + _REOPEN_S, f"{cause}; give the workload a source that counts its work"
+            self._due, self._failure = now + REOPEN_S, explain(error)
             raise SourceError(self._failure) from error
 
     def close(self) -> None:

@@ -14,6 +14,7 @@ from dvfsd.linux.sysfs import Sysfs
 _IDLE, _IOWAIT, _STEAL, _COLUMNS = 4, 5, 8, 9
 _WORKING = [1, 2, 3, 6, 7]
 _NOT_WORKING = np.isin(range(_COLUMNS), [_IDLE, _IOWAIT, _STEAL]) * 1.0
+_ALL = np.ones(_COLUMNS)
 # Each column is rounded down on its own.
 _ROUNDING_TICKS = 3
 _BYTES_PER_CPU = 256
@@ -88,7 +89,9 @@ class ProcStat:
             return None
         spent, elapsed = (ticks - before).astype(float), seconds / self._seconds_per_tick
         # Sound columns rise, and add up to the time that has passed.
-        if spent.min() >= 0 and abs(spent.sum(axis=1) - elapsed).max() <= _ROUNDING_TICKS + 0.1 * elapsed:
+        # On small arrays, argmin and dot cost a third of what min and sum do.
+        misfit = abs(spent.dot(_ALL) - elapsed)
+        if spent.item(spent.argmin()) >= 0 and misfit[misfit.argmax()] <= _ROUNDING_TICKS + 0.1 * elapsed:
             busy: Array = 1.0 - spent.dot(_NOT_WORKING) / elapsed
         else:
             busy = _busy_ticks(spent, elapsed) / elapsed

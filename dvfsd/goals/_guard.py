@@ -1,0 +1,55 @@
+"""The guard of a cap. It knows no model: while the cap is exceeded and a lower level exists, the ceiling falls."""
+
+import math
+from collections import deque
+
+# The promise is about whole seconds.
+_WINDOW_S = 1.0
+# Time for a lower ceiling to take effect and be measured, before it is lowered again.
+_PATIENCE_S = 0.25
+TOLERANCE = 1.02
+
+
+class CapGuard:
+    def __init__(self, cap: float, top_level: int) -> None:
+        self._cap, self._top = cap, top_level
+        self.highest = top_level  # the level that the planner may not exceed
+        self._window: deque[tuple[float, float, int]] = deque()  # seconds, amount and level of each step
+        self._seconds = self._amount = self._waited_s = self._waited_amount = 0.0
+        self._fall = self._rise = 1
+
+    @property
+    def mean(self) -> float:
+        """Over about the last second."""
+        return self._amount / self._seconds if self._seconds else 0.0
+
+    def update(self, seconds: float, reading: float, level: int) -> None:
+        """A step without a reading changes nothing, so the last ceiling stays."""
+        if not 0 <= reading < math.inf:
+            return
+        window = self._window
+        window.append((seconds, reading * seconds, level))
+        self._seconds += seconds
+        while self._seconds - window[0][0] >= _WINDOW_S - 1e-6:
+            self._seconds -= window.popleft()[0]
+        # Summed afresh, so that one absurd reading leaves no trace in the rounding.
+        self._amount = sum(step[1] for step in window)
+        self._waited_s, self._waited_amount = self._waited_s + seconds, self._waited_amount + reading * seconds
+        if self._waited_s < _PATIENCE_S:
+            return
+        lately, self._waited_s, self._waited_amount = self._waited_amount / self._waited_s, 0.0, 0.0
+        # The oldest step may reach beyond the second, and is then counted only in part.
+        oldest_s, oldest, _ = window[0]
+        outside = max(self._seconds - _WINDOW_S, 0.0) / oldest_s
+        mean = (self._amount - outside * oldest) / min(self._seconds, _WINDOW_S)
+        if mean > TOLERANCE * self._cap and lately > self._cap:
+            in_use = max(level for _, _, level in list(window)[-3:])
+            self.highest, self._fall, self._rise = (
+                max(min(self.highest, in_use) - self._fall, 0),
+                2 * self._fall,
+                1,
+            )
+            self._fall = min(self._fall, self._top + 1)
+        elif mean <= TOLERANCE * self._cap:
+            self.highest, self._fall = min(self.highest + self._rise, self._top), 1
+            self._rise = min(2 * self._rise, self._top + 1)

@@ -1,0 +1,72 @@
+"""The planner: the cheapest setting, or mix of two, that keeps a constraint."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from dvfsd.backend import Array
+
+# A setting is tried while it may be the cheapest, by this many standard deviations of its doubt.
+OPTIMISM = 1.5
+# The cost of a setting that must not be used. Infinity would make NaN of the mixes.
+BARRED = 1e9
+# Each limit that is written interrupts a CPU. A policy gets this many a second, and a few in hand for a surprise.
+_WRITES_PER_S, _WRITES_IN_HAND = 2.8, 6.0
+
+
+class Mix(NamedTuple):
+    """Two settings, by their indices, that share time. One setting alone is both."""
+
+    within: int  # keeps the constraint by itself, if any setting does
+    beyond: int
+    share_beyond: float = 0.0
+
+    def of(self, values: Array) -> float:
+        return float(values[self.within] + self.share_beyond * (values[self.beyond] - values[self.within]))
+
+
+def cheapest_mix(cost: Array, use: Array, limit: float) -> Mix:
+    """The least mean `cost` whose mean `use` is at most `limit`. If there is none, the least `use`."""
+    within = np.flatnonzero(use <= limit)
+    if not len(within):
+        return Mix(least := int(use.argmin()), least)
+    best = int(within[cost[within].argmin()])
+    beyond = np.flatnonzero(cost < cost[best])
+    if not len(beyond):
+        return Mix(best, best)
+    shares = (limit - use[within, None]) / (use[beyond] - use[within, None])
+    i, j = divmod(int((cost[within, None] + shares * (cost[beyond] - cost[within, None])).argmin()), len(beyond))
+    return Mix(int(within[i]), int(beyond[j]), float(shares[i, j]))
+
+
+def least_energy(watts: Array, speed: Array, least_speed: float) -> Mix:
+    """The least energy for each unit of work, at no less than `least_speed`."""
+    mix, alone = cheapest_mix(watts, -speed, -least_speed), np.where(speed >= least_speed, watts / speed, np.inf)
+    best = int(alone.argmin())
+    return Mix(best, best) if alone[best] <= mix.of(watts) / mix.of(speed) else mix
+
+
+def plausible_speeds(log_speeds: Array) -> Array:
+    """From a grid of beliefs. A faster setting is never slower, whatever noise has made of it."""
+    capped = np.minimum(log_speeds, 0.0)
+    speeds: Array = np.exp(np.maximum.accumulate(np.maximum.accumulate(capped, axis=0), axis=1))
+    return speeds
+
+
+class WriteBudget:
+    def __init__(self) -> None:
+        self._in_hand = _WRITES_IN_HAND
+
+    @property
+    def scarcity(self) -> float:
+        """From 0, with all the writes in hand that may be kept, to 1 with none."""
+        return 1 - self._in_hand / _WRITES_IN_HAND
+
+    def earn(self, seconds: float) -> None:
+        self._in_hand = min(self._in_hand + _WRITES_PER_S * seconds, _WRITES_IN_HAND)
+
+    def spend(self, writes: int = 1, *, urgent: bool = False) -> bool:
+        if self._in_hand < writes and not urgent:
+            return False
+        self._in_hand = max(self._in_hand - writes, -_WRITES_IN_HAND)
+        return True

@@ -1,0 +1,55 @@
+"""Each CPU's instructions and cycles, from its performance counters."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from dvfsd.backend import Array, Counts
+from dvfsd.errors import SourceError
+from dvfsd.linux.sensors.perf import REOPEN_S, Group, event_on, explain
+from dvfsd.linux.sysfs import Sysfs
+
+# Each read interrupts the CPU that is read. With more busy CPUs than this allows, readings come less often.
+MOST_READS_PER_S = 1000
+
+
+class Pmu:
+    """A CPU's counters are opened when it is first busy, and read only while it is."""
+
+    def __init__(self, sysfs: Sysfs, cpus: Sequence[int]) -> None:
+        self._sysfs, self._cpus = sysfs, cpus
+        self._groups: dict[int, Group] = {}
+        self._read: set[int] = set()  # at the last reading, so that their next counts begin there
+        self._due, self._failure = -math.inf, ""
+
+    def poll(self, now: float, wanted: Array) -> Counts | None:
+        if now < self._due:
+            if self._failure:
+                raise SourceError(self._failure)
+            return None
+        indices = np.flatnonzero(wanted).tolist()
+        self._due, self._failure = now + 0.98 * len(indices) / MOST_READS_PER_S, ""
+        counts = np.full((len(self._cpus), 2), math.nan)
+        try:
+            if not self._sysfs.is_this_host:
+                raise OSError("a root folder has no counters")
+            for index in indices:
+                if index not in self._groups:
+                    events = [
+                        event_on(self._sysfs, name, self._cpus[index]) for name in ("instructions", "cycles")
+                    ]
+                    self._groups[index] = Group(events, self._cpus[index])
+                elif (counted := self._groups[index].read()) and index in self._read:
+                    counts[index] = counted[1]
+        except OSError as error:
+            self.close()
+            self._due, self._failure = now + REOPEN_S, explain(error)
+            raise SourceError(self._failure) from error
+        self._read = set(indices)
+        return Counts(counts[:, 0], counts[:, 1])
+
+    def close(self) -> None:
+        """The next poll opens the counters again, as it must after hotplug or a suspend."""
+        while self._groups:
+            self._groups.popitem()[1].close()

@@ -1,0 +1,49 @@
+"""Each CPU's instructions and cycles, from a page in the form of node_exporter's perf collector."""
+
+import math
+import re
+from collections.abc import Sequence
+
+import numpy as np
+
+from dvfsd.backend import Array, Counts, SourceSpec
+from dvfsd.errors import SourceError
+from dvfsd.sources.pages import Poller
+
+_NAMES = ("node_perf_instructions_total", "node_perf_cpucycles_total")
+_PATTERNS = [
+    re.compile(rb'%b\{(?:[^}\n]*,)?cpu="(\d{1,6})"[^}\n]*\}[ \t]+([\d.eE+]+)\s' % name.encode()) for name in _NAMES
+]
+
+
+class CpuCounterPage:
+    def __init__(self, spec: SourceSpec, cpus: Sequence[int]) -> None:
+        self._cpus, self._poller = [b"%d" % cpu for cpu in cpus], Poller(spec, self._parse)
+        self._last: Array | None = None
+
+    def poll(self, now: float, wanted: Array) -> Counts | None:
+        if not (polled := self._poller.poll(now)):
+            return None
+        before, self._last = self._last, polled[0]
+        if before is None:
+            return Counts(*np.full((2, len(self._cpus)), math.nan))
+        counted = self._last - before
+        # A page that has not been refreshed is no news.
+        return Counts(counted[0], counted[1]) if np.nansum(abs(counted)) else None
+
+    def close(self) -> None:
+        self._poller.close()
+
+    def _parse(self, page: bytes) -> Array:
+        rows = []
+        for name, pattern in zip(_NAMES, _PATTERNS, strict=True):
+            values = dict(pattern.findall(page + b"\n"))
+            if values.keys().isdisjoint(self._cpus):
+                raise SourceError(
+                    f'it has no {name}{{cpu="…"}} for these CPUs; run node_exporter with --collector.perf'
+                )
+            try:
+                rows.append([float(values.get(cpu, b"nan")) for cpu in self._cpus])
+            except ValueError as error:
+                raise SourceError(f"a value of {name} is not a number") from error
+        return np.array(rows)

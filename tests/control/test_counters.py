@@ -1,0 +1,36 @@
+import numpy as np
+import pytest
+
+from dvfsd.backend import SourceSpec
+from dvfsd.errors import SourceError
+from dvfsd.sources.cpu_counters import CpuCounterPage
+from harness import daemon_on, state
+
+SLOWDOWN = '[counters]\nsource = "perf.prom"\n[[workload]]\ngoal = "slowdown"\ntarget = "20%"\n'
+
+
+def test_counters_from_a_page_steer_and_their_loss_opens_the_band(tree):
+    tree.exports_counters = True
+    with daemon_on(tree, SLOWDOWN) as daemon:
+        ceilings = [tree.play(daemon.step, 0.5, 1.0) and tree.limits()[1] for _ in range(40)]
+        assert np.median(ceilings) in (2_600_000, 2_800_000)
+        tree.exports_counters = False
+        tree.put("perf.prom", "node_load1 3")
+        tree.play(daemon.step, 3, 1.0)
+        assert (state(daemon), tree.limits()[1]) == ("no_data", 3_200_000)
+        assert "--collector.perf" in daemon.status()["problems"][0]
+
+
+def test_an_idle_cpu_beside_a_probed_one_is_not_written_to(tree):
+    tree.exports_counters = True
+    with daemon_on(tree, SLOWDOWN) as daemon:
+        tree.play(daemon.step, 5, [1.0, 0.0])
+        limits = [tree.play(daemon.step, 0.1, [1.0, 0.0]) and (tree.limits(0), tree.limits(1)) for _ in range(300)]
+    busy, idle = map(set, zip(*limits, strict=True))
+    assert (len(busy) > 1, len(idle)) == (True, 1)
+
+
+def test_a_value_that_is_no_number_is_refused(tmp_path):
+    (tmp_path / "p").write_text('node_perf_instructions_total{cpu="0"} 1.2.3\n')
+    with pytest.raises(SourceError, match="not a number"):
+        CpuCounterPage(SourceSpec(str(tmp_path / "p")), [0]).poll(0.0, np.ones(1, dtype=bool))
