@@ -30,7 +30,7 @@ def parser_speedup() -> float:
     page, exposition = f"{others}frames_total 7\n", Exposition(Selector("frames_total"), histogram=False)
     data = page.encode()
     theirs, ours = _best_s(
-        [lambda: list(text_string_to_metric_families(page)), lambda: exposition.values(data)], 1
+        [lambda: list(text_string_to_metric_families(page)), lambda: exposition.family([data])], 1
     )
     return theirs / ours
 

@@ -107,11 +107,37 @@ class Sample(NamedTuple):
 
 
 @dataclass(frozen=True)
+class Access:
+    """How to reach a server. Secrets are named by their files, and are read only to be sent."""
+
+    bearer_token_file: str | None = None
+    username: str | None = None
+    password_file: str | None = None
+    ca_file: str | None = None
+    cert_file: str | None = None
+    key_file: str | None = None
+    socket: str | None = None
+
+
+@dataclass(frozen=True)
 class SourceSpec:
-    location: str  # a path, a URL, net:DEVICE, disk:DEVICE or perf:EVENT
+    location: str  # a path, a URL, log:PATH, ffmpeg:PATH, net:DEVICE, disk:DEVICE or perf:EVENT
     metric: str | None = None
-    histogram: bool = False
+    histogram: bool = False  # latency is wanted, and not a count
     poll_s: float = 1.0
+    target_s: float = 0.0  # the latency that the source must be able to judge
+    quantile: float = 0.99
+    unit_s: float | None = None  # of the latencies, if the operator gave it
+    query: str | None = None
+    delay_s: float | None = None  # the time that a query's answer looks back over
+    pattern: str | None = None  # for the lines of a log
+    field: str | None = None  # of a log of JSON lines
+    access: Access = Access()
+
+    @property
+    def shown(self) -> str:
+        """Without a URL's parameters, which may hold a key."""
+        return self.location.partition("?")[0] if "://" in self.location else self.location
 
 
 class Reading(NamedTuple):
@@ -123,6 +149,10 @@ class Reading(NamedTuple):
     bounds_s: tuple[float, ...] = ()  # a histogram's finite bounds, rising
     slower: tuple[float, ...] = ()  # how many of `total` were above each bound
     sum_s: float = 0.0
+    timed: bool = False  # `age_s` is since the count was taken, and not only since it was fetched
+    quantile_s: float | None = None  # in place of buckets, the quantile as someone else worked it out
+    lag_s: float = 0.0  # how long a change takes to show in full
+    notice: str = ""  # something to report that does not spoil the reading
 
 
 class Source(Protocol):

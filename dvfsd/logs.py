@@ -44,9 +44,14 @@ class Problems:
                 "%s%s", self.active[key], f" (seen {count} times)" if count > _ALWAYS_LOGGED_EPISODES else ""
             )
 
-    def clear(self, kind: str, subject: str) -> None:
+    def clear(self, kind: str, subject: str, outcome: str = "back to normal") -> None:
         if (key := (kind, subject)) in self.active:
             del self.active[key]
             if key in self._announced:
                 self._announced.remove(key)
-                log.info("%s: back to normal", printable(subject))
+                log.info("%s: %s", printable(subject), outcome)
+
+    def forget(self, kind: str, subject: str) -> None:
+        """The subject is gone, which is not to say that it got better."""
+        self.active.pop((kind, subject), None)
+        self._announced.discard((kind, subject))

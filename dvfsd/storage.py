@@ -6,16 +6,21 @@ from contextlib import suppress
 from pathlib import Path
 
 
-def read_regular(path: Path | str, most_bytes: int) -> bytes:
-    """A regular file's contents. Anything that could block or never end raises OSError at once."""
+def open_regular(path: Path | str) -> tuple[int, os.stat_result]:
+    """A descriptor to read from. Anything that could block or never end raises OSError at once."""
     # Checked before opening too, because merely opening some devices has effects.
     if not stat.S_ISREG(os.stat(path).st_mode):
         raise OSError("not a regular file")
     descriptor = os.open(path, os.O_RDONLY | os.O_NONBLOCK | os.O_NOCTTY)
+    if not stat.S_ISREG((status := os.fstat(descriptor)).st_mode):
+        os.close(descriptor)
+        raise OSError("not a regular file")
+    return descriptor, status
+
+
+def read_regular(path: Path | str, most_bytes: int) -> bytes:
+    descriptor, status = open_regular(path)
     try:
-        status = os.fstat(descriptor)
-        if not stat.S_ISREG(status.st_mode):
-            raise OSError("not a regular file")
         chunks, size = [], 0
         while size <= most_bytes and (
             chunk := os.read(descriptor, min(max(status.st_size, 4096), most_bytes) + 1)

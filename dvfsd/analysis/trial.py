@@ -39,6 +39,8 @@ class _Tally:
             if not reading.restarted and seconds > 0:
                 self._seconds, self._count = self._seconds + seconds, self._count + reading.total
                 self._sum_s += reading.sum_s
+                # A quantile that was handed over says nothing of how many were late, or of the mean.
+                self._tail = self._tail if reading.quantile_s is None else None
                 self._late += self._tail.late(reading, now) if self._tail else 0.0
 
     def measures(self, watts: float) -> dict[str, float]:

@@ -1,5 +1,6 @@
 """dvfsd check-config"""
 
+import difflib
 import time
 from contextlib import closing
 from pathlib import Path
@@ -7,18 +8,24 @@ from typing import Any
 
 import click
 
-from dvfsd.backend import Backend, SourceSpec
+from dvfsd.backend import Backend, Reading, Source, SourceSpec
 from dvfsd.cli._host import make_backend
 from dvfsd.cli._options import FILE, json_option, print_json, simulate_option
 from dvfsd.config import Aim, load_config
 from dvfsd.control.fitness import check_fitness
 from dvfsd.errors import ConfigError, DvfsdError, SourceError
 from dvfsd.goals import GOALS
-from dvfsd.inputs.units import DURATION_S, figure
+from dvfsd.linux.backend import LinuxBackend
 from dvfsd.logs import printable
-from dvfsd.sources.counters import Differ
+from dvfsd.sources.catalogue import by_family
+from dvfsd.sources.digest import digest
+from dvfsd.sources.exposition import line_name
+from dvfsd.sources.opening import open_text_source
 from dvfsd.sources.pages import Page
-from dvfsd.sources.spec import is_page
+from dvfsd.sources.selector import Selector
+from dvfsd.sources.spec import is_text
+
+_WATCH_S, _LONGEST_WATCH_S = 1.8, 12.0
 
 
 @click.command("check-config")
@@ -47,7 +54,9 @@ def command(root: Path, path: Path, probe: bool, scenario: str | None, as_json: 
             aims = [
                 (w.name, aim) for w in config.workloads for aim in (w.aim, w.battery_aim) if aim and aim.source
             ]
-            probes = [{"workload": name, **_probe(backend, aim)} for name, aim in aims if probe]
+            probes = [
+                {"workload": name, **_probe(root, aim, simulated=backend.simulated)} for name, aim in aims if probe
+            ]
             problems += [
                 f"{path}: workload {p['workload']!r}: {p['source']}: {p['detail']}" for p in probes if not p["ok"]
             ]
@@ -84,36 +93,50 @@ def _opens(backend: Backend) -> bool:
     return True
 
 
-def _probe(backend: Backend, aim: Aim) -> dict[str, Any]:
-    assert aim.source
+def _probe(root: Path, aim: Aim, *, simulated: bool) -> dict[str, Any]:
+    """The source is opened as `run` opens it. Only the kernel's counters have a simulated stand-in."""
+    spec = aim.source
+    assert spec
+    if simulated and not is_text(spec.location):
+        return {"source": spec.shown, "ok": True, "detail": "not tried, since the host is simulated"}
     try:
-        if is_page(aim.source.location) and not backend.simulated:
-            detail = _probe_page(aim.source, aim.goal.target or 0.0)
+        if is_text(spec.location):
+            with closing(open_text_source(spec)) as source:
+                readings, seconds = _watch(source)
+                found = digest(source.kind, readings, seconds, source.lifetime(), spec.target_s)
         else:
-            with closing(backend.open_source(aim.source, [0])) as source:
-                source.poll(time.monotonic())
-            detail = "readable"
+            with closing(LinuxBackend(root, dry_run=True).open_source(spec, [0])) as counter:
+                found = digest("counter", *_watch(counter), None, 0.0)
     except SourceError as error:
-        return {"source": aim.source.location, "ok": False, "detail": str(error)}
-    return {"source": aim.source.location, "ok": True, "detail": detail}
+        return {"source": spec.shown, "ok": False, "detail": f"{error}{_near_matches(spec, str(error))}"}
+    return {"source": spec.shown, "ok": True, "detail": found.words(), **found._asdict()}
 
 
-def _probe_page(spec: SourceSpec, target: float) -> str:
-    page = Page(spec)
-    text = page.read()
+def _watch(source: Source) -> tuple[list[Reading], float]:
+    """The readings after the first, and the time that they cover."""
+    readings, began = list[tuple[float, Reading]](), time.monotonic()
+    while (now := time.monotonic()) < began + _LONGEST_WATCH_S:
+        if reading := source.poll(now):
+            readings.append((now - reading.age_s * (not reading.timed), reading))
+            # A query's first answer is all that there is to see.
+            if readings[-1][0] - readings[0][0] >= _WATCH_S or (reading.restarted and reading.lag_s):
+                break
+        time.sleep(0.05)
+    if not readings:
+        raise SourceError(f"it gave no reading in {_LONGEST_WATCH_S:g} s")
+    return [reading for _, reading in readings[1:]], readings[-1][0] - readings[0][0]
+
+
+def _near_matches(spec: SourceSpec, error: str) -> str:
+    """What the operator may have meant: the metric's own series, or else similar names."""
+    if not spec.metric or not error.startswith("no series matches"):
+        return ""
     try:
-        values = page.parse(text)
-    except SourceError as error:
-        near = page.exposition.near_matches(text) if page.exposition else []
-        raise SourceError(f"{error}; near matches: {', '.join(near)}" if near else str(error)) from error
-    differ = Differ()
-    differ.reading(dict.fromkeys(values, 0.0))
-    reading = differ.reading(values)
-    assert reading
-    detail = f"{len(values)} series, with a count of {figure(reading.total)}"
-    if spec.histogram and not reading.bounds_s[0] <= target <= reading.bounds_s[-1]:
-        span = " to ".join(DURATION_S.show(bound_s) for bound_s in (reading.bounds_s[0], reading.bounds_s[-1]))
-        raise SourceError(
-            f"the buckets run from {span}, which leaves out the target; add a bucket there, in seconds"
-        )
-    return detail
+        lines = b"\n".join(by_family(Page(spec).chunks()).values()).split(b"\n")
+    except SourceError:
+        return ""
+    name = Selector(spec.metric).name
+    own = [line.rpartition(b" ")[0].decode(errors="replace") for line in lines if line_name(line).startswith(name)]
+    names = {line_name(line).removesuffix("_bucket") for line in lines if not spec.histogram or b"_bucket" in line}
+    near = own[:5] or difflib.get_close_matches(name, names, n=5, cutoff=0.4)
+    return f"; near matches: {', '.join(near)}" if near else ""

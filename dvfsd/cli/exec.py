@@ -17,6 +17,7 @@ import click
 from dvfsd.cli._goal_options import given, goal_options, workload_from
 from dvfsd.cli._host import find_config, make_backend
 from dvfsd.cli._options import json_option, simulate_option
+from dvfsd.cli._watching import launch
 from dvfsd.daemon import Cycle
 from dvfsd.errors import DvfsdError, reason
 from dvfsd.inputs.units import figure
@@ -36,44 +37,62 @@ _Held = tuple[Callable[[], list[int]], Callable[[], dict[str, Any]]]  # wait for
 @click.option("--cpus", metavar="LIST", help="Steer only these CPUs. Default: all.")
 @click.option("--source", metavar="FILE|URL", help="The command's own counter or histogram.")
 @click.option("--metric", metavar="NAME", help="The series in that source.")
+@click.option("--metric-unit", metavar="UNIT", help="Of a latency that does not give its own.")
+@click.option("--watch", type=click.Choice(["stdout", "stderr"]), help="Count the lines that the command prints.")
+@click.option("--pattern", metavar="REGEX", help="Only lines that match. A group holds the latency.")
+@click.option("--field", metavar="NAME", help="The latency's field, in lines of JSON.")
 @simulate_option
 @json_option
 @click.argument("argv", metavar="-- COMMAND [ARG]...", nargs=-1, required=True, type=click.UNPROCESSED)
 @click.pass_context
 def command(
-    ctx: click.Context, /, argv: tuple[str, ...], scenario: str | None, as_json: bool, **options: str | None
+    ctx: click.Context,
+    /,
+    argv: tuple[str, ...],
+    watch: str | None,
+    scenario: str | None,
+    as_json: bool,
+    **options: str | None,
 ) -> None:
     """Hold a goal for the life of one command, with or without a running service.
 
     Signals and the exit status are passed on. Time and energy go to standard error. The energy is
-    the whole host's, not the command's share.
+    the whole host's, not the command's share. For a throughput with no --source, ffmpeg's frames are
+    counted.
 
     \b
     Examples:
       sudo dvfsd exec --goal slowdown --target 5% -- make -j8
+      sudo dvfsd exec --goal throughput --target 30 -- ffmpeg -i in.mp4 out.mkv
+      sudo dvfsd exec --goal throughput --target 50 --watch stdout -- ./convert.sh
       sudo dvfsd exec --goal power --target 30W -- ./train.sh
       dvfsd exec --simulate --goal slowdown --target 5% -- sleep 10
     """
-    keys = given(options)
-    if source := workload_from(keys, simulated=scenario is not None).aim.source:
-        # A running service has another working folder, so it needs the whole path.
-        keys |= {"source": source.location} if "source" in keys else {}
     if log.level == logging.INFO:
         log.setLevel(logging.WARNING)
-
-    with _holding(ctx.obj, keys, scenario) as (wait, release):
+    with ExitStack() as stack:
+        started = stack.enter_context(launch(ctx.obj, list(argv), given(options), watch))
+        keys = started.keys
+        if source := workload_from(keys, simulated=scenario is not None).aim.source:
+            # A running service has another working folder, so it needs the whole path.
+            keys |= {"source": source.location} if "source" in keys else {}
+        wait, release = stack.enter_context(_holding(ctx.obj, keys, scenario))
         began = time.monotonic()
         try:
-            child = subprocess.Popen(argv, close_fds=False)
+            child = subprocess.Popen(started.argv, close_fds=False, **started.streams)
         except OSError as error:
             log.error("cannot run %s: %s", argv[0], reason(error))
             ctx.exit(127 if isinstance(error, FileNotFoundError) else 126)
+        if started.relay:
+            started.relay.start()
         while child.poll() is None:
             for number in wait():
                 if number in _PASSED_ON and not _came_from_terminal(number):
                     child.send_signal(number)
         status = child.returncode if child.returncode >= 0 else 128 - child.returncode
         result = {"exit_status": status, "seconds": time.monotonic() - began} | release()
+    if started.relay:
+        started.relay.finish()
     click.echo(json.dumps(result) if as_json else _summary(result), err=True)
     ctx.exit(status)
 

@@ -9,15 +9,14 @@ from pathlib import Path
 from dvfsd.backend import SourceSpec
 from dvfsd.config.power_table import read_power_table
 from dvfsd.config.schema import Aim, Config, PowerConfig, WorkloadConfig
+from dvfsd.config.source_keys import SOURCE_KEYS, read_counters, read_source
 from dvfsd.errors import ConfigError
 from dvfsd.goals import GOALS, GoalSpec
 from dvfsd.inputs import units
 from dvfsd.inputs.document import Section, flag, one_of, text
-from dvfsd.sources.spec import check_metric, is_page, parse_location
 
 MOST_WORKLOADS = 256
 _INTERVAL_S = replace(units.DURATION_S, least=0.02, most=5.0, example='"100ms"')
-_POLL_S = replace(units.DURATION_S, least=0.1, most=60.0, example='"1s"')
 
 
 def load_config(path: str | PathLike[str]) -> Config:
@@ -38,7 +37,7 @@ def load_config(path: str | PathLike[str]) -> Config:
         workloads[workload.name] = workload
     if len(workloads) > MOST_WORKLOADS:
         top.complain("workload", f"there are more than {MOST_WORKLOADS}; merge those with the same goal")
-    counters = _read_counters(top.table("counters"))
+    counters = read_counters(top.table("counters"))
     top.finish()
     return Config(str(path), interval_s, listen, tuple(power), tuple(workloads.values()), counters)
 
@@ -71,14 +70,6 @@ def simulated_aim(spec: GoalSpec) -> Aim:
     return Aim(spec, SourceSpec("simulated", histogram=reads == "histogram") if reads else None)
 
 
-def _read_counters(section: Section) -> SourceSpec | None:
-    location = section.get("source", lambda value: parse_location(text(value), section.folder), None)
-    poll_s = section.get("poll", _POLL_S, SourceSpec.poll_s)
-    if location and not is_page(location):
-        section.complain("source", "must be a file or a URL; remove it to use the PMU")
-    return SourceSpec(location, poll_s=poll_s) if location else None
-
-
 def _read_power(section: Section) -> PowerConfig | None:
     cpus = section.get("cpus", _cpus, None)
     table = section.require("table", lambda value: read_power_table(section.path(value)), '"power.csv"')
@@ -103,13 +94,7 @@ def _read_goal(section: Section, mains: Aim | None, simulated: bool) -> Aim:
     name = section.get("goal", one_of(GOALS), None) if section.has("goal") else usual
     if name is None:
         # These cannot be judged without a goal, and must not be called unknown keys.
-        for key in (
-            "target",
-            "source",
-            "metric",
-            "poll",
-            *(key for goal in GOALS.values() for key in goal.options),
-        ):
+        for key in ("target", *SOURCE_KEYS, *(key for goal in GOALS.values() for key in goal.options)):
             section.has(key)
         return Aim()
 
@@ -130,35 +115,14 @@ def _read_goal(section: Section, mains: Aim | None, simulated: bool) -> Aim:
     spec = GoalSpec(name, target, options)
     if simulated and goal.reads and not section.has("source"):
         return simulated_aim(spec)
-    return Aim(spec, _read_source(section, name, mains.source if mains else None))
-
-
-def _read_source(section: Section, name: str, inherited: SourceSpec | None) -> SourceSpec | None:
-    goal = GOALS[name]
-    given = [key for key in ("source", "metric", "poll") if section.has(key)]
     if not goal.reads:
-        for key in given:
+        for key in filter(section.has, SOURCE_KEYS):
             section.complain(key, f"the goal {name!r} reads no source; remove it, or set another goal")
-        return None
-    histogram = goal.reads == "histogram"
-    if not given and inherited and inherited.histogram == histogram:
-        return inherited
-
-    fallback = inherited.location if inherited else goal.default_source
-    location = section.get("source", lambda value: parse_location(text(value), section.folder), fallback)
-    if not section.has("source") and not fallback:
-        section.complain(
-            "source", 'is missing; add source = "http://127.0.0.1:8000/metrics", or the path of a file'
-        )
-    metric, poll_s = section.get("metric", text, None), section.get("poll", _POLL_S, SourceSpec.poll_s)
-    if not location:
-        return None
-    spec = SourceSpec(location, metric, histogram, poll_s)
-    try:
-        check_metric(spec)
-    except ValueError as error:
-        section.complain("metric", str(error))
-    return spec
+        return Aim(spec)
+    wanted = SourceSpec(goal.default_source or "")
+    if goal.reads == "histogram":
+        wanted = replace(wanted, histogram=True, target_s=target or 0.0, quantile=options.get("quantile", 0.99))
+    return Aim(spec, read_source(section, wanted, mains.source if mains else None))
 
 
 def _cpus(value: object) -> frozenset[int] | None:

@@ -20,13 +20,14 @@ _IDLE_POLL_S = 15.0
 
 class Feed:
     def __init__(self, source: Source, spec: SourceSpec, subject: str, problems: Problems) -> None:
-        self._source, self._subject, self._problems = source, f"{subject}: {spec.location}", problems
+        self._source, self._subject, self._problems = source, f"{subject}: {spec.shown}", problems
         self.off_loop = is_url(spec.location)
         self._patience_s = max(_SILENT_S, 2.5 * spec.poll_s)
         self.fault = ""
         self.heard = False
         self._failing_since, self._polled_at = math.inf, -math.inf
         self._unmoved_s, self.moving, self._broken_run = 0.0, True, False
+        self._notice = ""
         self._gaps_s: deque[float] = deque([_SLOWEST_S], maxlen=5)
 
     def interrupt(self) -> None:
@@ -40,7 +41,7 @@ class Feed:
         # Each request wakes a thread, which an idle host with nothing to count should be spared.
         if idle and self.off_loop and not self.moving and now - self._polled_at < _IDLE_POLL_S:
             return None
-        self._polled_at = now
+        self._polled_at, was_heard = now, self.heard
         try:
             reading = self._source.poll(now)
         except SourceError as error:
@@ -48,6 +49,7 @@ class Feed:
             self._error, reading = str(error), None
         if reading:
             self.heard, self._failing_since, self.moving = True, math.inf, reading.total > 0 or reading.restarted
+            self._take_note(reading)
             if reading.total:
                 self._gaps_s.append(self._unmoved_s)
                 self._unmoved_s = 0.0
@@ -61,16 +63,26 @@ class Feed:
         if fault:
             self._problems.report("source", self._subject, f"{fault}; the band is open until it recovers")
         elif self.fault:
-            self._problems.clear("source", self._subject)
+            self._problems.clear("source", self._subject, "back to normal" if was_heard else "now readable")
         self.fault = fault
         if reading and self._broken_run:
             self._broken_run = False
             return Reading(restarted=True)
         return reading
 
+    def _take_note(self, reading: Reading) -> None:
+        self._patience_s = max(self._patience_s, 2.5 * reading.lag_s * (reading.quantile_s is None))
+        if reading.notice != self._notice:
+            self._notice, subject = reading.notice, f"{self._subject}: parsing"
+            if reading.notice:
+                self._problems.report("source", subject, reading.notice)
+            else:
+                self._problems.clear("source", subject)
+
     def _longest_gap_s(self) -> float:
         return min(_SILENT_GAPS * median(self._gaps_s), 2.5 * max(*self._gaps_s, _SLOWEST_S))
 
     def close(self) -> None:
-        self._problems.clear("source", self._subject)
+        for subject in (self._subject, f"{self._subject}: parsing"):
+            self._problems.forget("source", subject)
         self._source.close()

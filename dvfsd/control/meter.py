@@ -66,7 +66,7 @@ class Meter:
         self._queue: list[Sample] = []
         self._joules: Array | None = None
         self._refreshed_at = self._read_at = -math.inf
-        self._unlearned = 0
+        self._unlearned = _LEARN_EVERY
         self._metered = bool(backend.metered_packages())
         totals.coarse_joules.setdefault("measured" if self._metered else "modelled", 0.0)
 

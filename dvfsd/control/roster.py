@@ -52,9 +52,9 @@ class Roster:
         return self._assign()
 
     def close(self) -> None:
-        self._backend.problems.clear("sensor", "temperature")
+        self._backend.problems.forget("sensor", "temperature")
         for workload in self.workloads:
-            self._backend.problems.clear("config", f"{workload.subject}: uncore")
+            self._backend.problems.forget("config", f"{workload.subject}: uncore")
             workload.close()
 
     def _assign(self) -> bool:

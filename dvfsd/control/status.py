@@ -160,7 +160,8 @@ def _overrule(workload: Workload, hindrances: Hindrances, report: Report, *, idl
     hands_off = hindrances.hands_off
     causes = [hands_off[policy.number] for policy in workload.topology.policies if policy.number in hands_off]
     if workload.fault:
-        return State.NO_DATA, f"The band is open for want of measurements: {workload.fault}."
+        outcome = "The last ceiling stays" if workload.goal.caps_power else "The band is open"
+        return State.NO_DATA, f"{outcome} for want of measurements: {workload.fault}."
     if len(causes) == len(workload.topology.policies):
         return State.HANDS_OFF, f"Its policies are not being steered: {causes[0]}."
     # A goal with a target of its own may be met beneath any cap.

@@ -137,8 +137,8 @@ class Workload:
         if self._counters:
             self._counters.close()
         for kind in ("sensor", "conflict", "internal"):
-            self._problems.clear(kind, self.subject)
-        self._problems.clear("source", f"{self.subject}: counters")
+            self._problems.forget(kind, self.subject)
+        self._problems.forget("source", f"{self.subject}: counters")
 
     def _ask(self, band: Band) -> None:
         if band is not self._asked:
@@ -164,7 +164,7 @@ class Workload:
                 "the band is open until they recover" if self._needs_counters else "the goal goes on without them"
             )
             self._problems.report(
-                "source", subject, f"{spec.location if spec else 'the PMU'}: {counters.fault}; {outcome}"
+                "source", subject, f"{spec.shown if spec else 'the PMU'}: {counters.fault}; {outcome}"
             )
         elif before:
             self._problems.clear("source", subject)

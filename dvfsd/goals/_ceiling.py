@@ -10,7 +10,7 @@ from dvfsd.goals._plan import OPTIMISM
 from dvfsd.models.service_watts import ServiceWatts
 
 # A ceiling comes down only when it is this share of the top step too high, to save writes.
-_HYSTERESIS = 0.01
+_HYSTERESIS = 0.015
 # Saturation hides how much more is needed, so the search widens with each step that it lasts.
 # The factors are for 0, 1, 2, 3 and more steps. The last reaches the top even if the clock is misread.
 _GROWTH = np.array([0.0, 1.1, 1.4, 2.5, 1000.0])

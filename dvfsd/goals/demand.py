@@ -78,14 +78,18 @@ class Demand(Goal):
     def _plan(self) -> None:
         demand, tolerance = self.demand, _SPENT * self._tolerance
         # Where the host's clock roams, its tail comes from its slower moments.
-        host = np.maximum(self._host - np.sqrt(np.maximum(self._host_squared - self._host**2, 0.0)), 0.01)
+        roaming = np.sqrt(np.maximum(self._host_squared - self._host**2, 0.0))
+        host = np.maximum(self._host - roaming, 0.01)
+        # A ceiling that the host's clock seldom reaches saves little, so a job out of the blue is given more room.
+        least = 1 - tolerance / _UNDER_CEILING
+        for_jobs = np.maximum(2 * least - self._host - roaming, least) if least > 0 else 0.0
         spreads = _SPREADS + _SPREADS_IF_LASTING * np.maximum(demand.monitor.autocorrelation, 0.0)
         margin = np.maximum(_UNSEEN_BURSTS + spreads * demand.spread, _KERNEL_HEADROOM * demand.level)
         # Time in a queue goes as 1 / (speed − load), so the load is the part of the speed that cannot be spared.
         load = np.minimum(demand.level / host, 1.0)
         load *= min(_TAIL_WAITS * (np.add.reduce(load) / len(load)) ** self._pooling, 1.0)
-        least = np.maximum(host * (load + (1 - load) / (1 + tolerance)), 1 - tolerance / _UNDER_CEILING)
-        self._ceiling.set_margin(margin, self.topology.highest(least))
+        for_queues = host * (load + (1 - load) / (1 + tolerance))
+        self._ceiling.set_margin(margin, self.topology.highest(np.maximum(for_queues, for_jobs)))
         self._surge = _SURGE + _SURGE_SPREADS * demand.spread
 
     def report(self) -> Report:

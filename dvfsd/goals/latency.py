@@ -8,7 +8,7 @@ from dvfsd.goals._account import LateAccount
 from dvfsd.goals._base import Average, Context, Goal, GoalSpec, Observation, Report, State
 from dvfsd.goals._ceiling import Ceiling
 from dvfsd.goals._futility import Futility
-from dvfsd.inputs.units import DURATION_S, FRACTION
+from dvfsd.inputs.units import DURATION_S, FRACTION, percent
 from dvfsd.models.demand import SATURATED
 from dvfsd.models.tail import QuantileModel, Tail
 
@@ -28,6 +28,10 @@ _OVERDRAFT_S = 40.0
 _COMFORTABLE, _COMFORT_S, _CALM = 0.8, 5.0, 0.2
 # The floor goes from the bottom to the top in no less than the first time, and back in the second.
 _LIFT_S, _SETTLE_S = 1.5, 30.0
+# A source that lags by this long halves the pace at which the ceiling comes down and the floor moves.
+_PROMPT_S = 30.0
+# A quantile from a summary or a query is held to this share of the target, and costs at most this many budgets.
+_GIVEN_AIM, _MOST_GIVEN_LATE = 0.9, 4.0
 # A histogram is dear to parse, so between reviews it is read only in times of trouble.
 _TROUBLED_GAP_S = 0.25
 
@@ -48,6 +52,8 @@ class Latency(Goal):
         self._margin = _FIRST_MARGIN
         self._lift = self._open_s = self._unread_s = 0.0  # the floor, from 0 at the bottom to 1 at the top
         self._lifted = (0.0, self.topology.open_band)
+        self._given_s: float | None = None  # the quantile, if the source gives that in place of buckets
+        self._haste = 1.0  # a source that lags is answered this much more slowly
         self._band, self._requests = self.topology.open_band, 0.0
 
     @property
@@ -78,20 +84,29 @@ class Latency(Goal):
 
     def _learn(self, seen: Observation) -> float:
         sample, reading = seen.sample, seen.reading
-        self._quantile.add(sample.seconds, reading)
+        self._quantile.add(sample.seconds, reading if reading and reading.bounds_s else None)
         self._open_s = self._open_s + sample.seconds if self._is_open or self.demand.quiet.all() else 0.0
         self._unread_s += sample.seconds
         if not reading or not reading.total:
             return 0.0
         seconds, self._unread_s = self._unread_s, 0.0
-        late = self._tail.late(reading, sample.now)
+        self._given_s, self._haste = reading.quantile_s, _PROMPT_S / (_PROMPT_S + reading.lag_s)
+        if reading.quantile_s is None:
+            late = self._tail.late(reading, sample.now)
+        else:
+            # For steering only: the late share that an exponential tail with this quantile would have.
+            share = self._budget ** (_GIVEN_AIM * self.target / max(reading.quantile_s, 1e-12))
+            late = reading.total * min(share, _MOST_GIVEN_LATE * self._budget)
         self._late.add(seconds, late, reading.total)
         self._account.add(seconds, reading.total, late)
         overspend = late - _SPENT * self._budget * reading.total
-        self._move_floor(seconds, overspend)
+        self._move_floor(seconds, self._haste * overspend)
         riches = min(max(self._account.spare / self._account.worth(_RICH_S), 0.0), 1.0)
-        self._move_margin(seconds, overspend - riches * (_SPENT_WHEN_RICH - _SPENT) * self._budget * reading.total)
+        overspend -= riches * (_SPENT_WHEN_RICH - _SPENT) * self._budget * reading.total
+        self._move_margin(seconds, overspend * (self._haste if overspend < 0 else 1.0))
         saturated = bool(self.demand.busy.max() >= SATURATED)
+        # A spell at the top must outlast the lag before it can be judged.
+        seconds /= 1 + reading.lag_s / 2
         self._futility.update(sample.now, seconds, reading, late, at_top=self._lift > 0.9, saturated=saturated)
         if self._futility.verdict == "elsewhere":
             self._lift = self._account.balance = 0.0
@@ -130,10 +145,13 @@ class Latency(Goal):
         if not self._late.weight:
             return Report(State.STARTING, "No request has been seen yet.")
         late = self._late.mean
-        spent = f"{100 * late:.2g} % of requests are late against a budget of {100 * self._budget:.2g} %"
+        spent = f"{percent(late)} of requests are late against a budget of {percent(self._budget)}"
         # Allow for chance, which on a quiet service is most of what there is to see.
         allowed = self._budget * self._late.weight
         met = self._late.amount <= allowed + 2 * math.sqrt(allowed)
+        if self._given_s is not None:
+            spent = f"The source puts the quantile at {DURATION_S.show(self._given_s)}"
+            met = self._given_s <= self.target
         state = State.MET if met else State(self._futility.verdict or "missed")
         if self._futility.verdict == "elsewhere":
             reason = f"{spent}, but the top step did not help, so the kernel's choice stands."
@@ -145,6 +163,8 @@ class Latency(Goal):
             reason = f"{spent}; the ceiling is lifted until the budget has recovered."
         else:
             reason = f"{spent}; the ceiling is {100 * self._margin:.0f} % of the top step above demand."
+        if self._given_s is not None:
+            return Report(state, reason, self._given_s, min(self.target / max(self._given_s, 1e-12), 10.0))
         attainment = (1 - late) / (1 - self._budget)
         if not self._quantile.ready:
             return Report(state, reason, None, attainment)

@@ -15,6 +15,8 @@ from dvfsd.models.watts import Watts
 
 # The rate wanders, and the promise is "at least", so aim a little high.
 _HEADROOM, _HEADROOM_PER_DRIFT = 1.002, 0.03
+# A counter of whole items leaves the progress in doubt, which this many more in each window make up for.
+_HEADROOM_ITEMS = 0.06
 # The promise is kept over this many of the counter's gaps, and at least a second.
 _WINDOW_GAPS = 10
 # Debt is repaid within this share of that window, and neither debt nor credit may pass this share of its work.
@@ -95,6 +97,7 @@ class Throughput(Goal):
         gap_s = self._gap.mean
         due = (_HEADROOM + _HEADROOM_PER_DRIFT * math.sqrt(min(speed.item_noise.drift, 0.01))) * self.target
         window_s = _WINDOW_GAPS * gap_s if gap_s > _SLOW_GAP_S else 1.0
+        due += _HEADROOM_ITEMS / window_s
         # Work done at a speed that we did not ask for earns no credit.
         most = _MOST_DEBT * window_s * due
         self._debt_items = min(max(self._debt_items + due * seconds - done, -most * (seen.levels is None)), most)

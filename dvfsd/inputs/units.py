@@ -59,7 +59,15 @@ class Quantity:
 
 def figure(number: float) -> str:
     """Three significant digits, without an exponent for everyday sizes."""
-    return f"{number:.0f}" if 1000 <= abs(number) + 0.5 < 1e7 else f"{number:.3g}"
+    return f"{number:.0f}" if 1000 <= abs(number) + 0.5 < 1e15 else f"{number:z.3g}"
+
+
+def percent(ratio: float) -> str:
+    """Two significant digits below 10, and whole numbers above."""
+    return (
+        f"{float(f'{100 * ratio:.2g}') if abs(ratio) < 0.1 else round(100 * ratio):zf}".rstrip("0").rstrip(".")
+        + " %"
+    )
 
 
 _SECONDS = {

@@ -226,9 +226,9 @@ class LinuxBackend:
             from dvfsd.linux.sensors.devices import DeviceSource
 
             return DeviceSource(self._sysfs, spec)
-        from dvfsd.sources.pages import PageSource
+        from dvfsd.sources.opening import open_text_source
 
-        return PageSource(spec)
+        return open_text_source(spec)
 
     def open_counters(self, spec: SourceSpec | None, cpus: Sequence[int]) -> CpuCounters:
         if spec:

@@ -143,7 +143,7 @@ class Rate(Curve):
         x, P, noise, counted = self.x, self.P, self.item_noise, reading.total / self._unit
         # The counter has just moved, so it trails by less than one item and less than one step's work.
         trail = min(1 / self._unit, done) if float(reading.total).is_integer() else 0.0
-        if self._unchanged and reading.total > 2:
+        if self._unchanged and reading.total > 2 and not reading.timed:
             trail = done  # a writer that updates less often than we read
         ahead = trail / 2 + pace * reading.age_s
         R, expected = trail**2 / 12 + noise.timing_s2 * pace**2 + 1e-12, float(x[_PROGRESS])
@@ -160,12 +160,12 @@ class Rate(Curve):
         self.in_doubt = abs(e) > SURPRISE and not changed
         self._suspect = e * self.in_doubt
         if self.in_doubt:
-            # A hiccup moves progress and nothing else. Lost work is owed; a leap forward earns no credit.
+            # A hiccup moves progress and nothing else.
             self._set(_PROGRESS, ahead, R)
             # It may also be how a slower phase begins, and then the next counts must be free to show that.
             P[_ITEMS, _ITEMS] += _PHASE_DEVIATION**2 * (y < 0)
             self.calm_s = 0.0
-            return min(counted, expected - ahead)
+            return counted
         if changed:
             jump = abs(math.log((counted + ahead) / expected)) if expected > 0 else math.inf
             if jump > _LOST:

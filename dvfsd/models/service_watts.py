@@ -14,7 +14,9 @@ from dvfsd.models.priors import model_watts, watts_prior
 _LOAD, _BEND, _LOAD_PRIORS = 3, 4, [(0.5, 0.3), (0.08, 0.08)]
 # The prior is worked out for this share of what the top step can do.
 _TYPICAL_LOAD = 0.3
-_JITTER = 1e-3
+_JITTER = 3e-3
+# A level that was passed over is doubted again after about this long.
+_MEMORY_S = 600.0
 
 # A block lasts until the count of its requests is good to about a sixth.
 _FEWEST_REQUESTS, _SHORTEST_BLOCK_S = 40, 1.9
@@ -52,10 +54,10 @@ class ServiceWatts(Curve):
         self._row = self.layout.mixed_row(self._weights / self._weights.sum(), 0)
         # The lighter the load, the less of the power has anything to do with the ceiling.
         row = self._row * min(self._weights.sum() / self._seconds / (_TYPICAL_LOAD * self._cpus), 1.0) ** 0.5
-        self.blend(row, self._seconds)
+        # There is no `blend`, and so no cliff: ceilings move with the load, so a surprise is more likely a burst.
         H, log_load = row + self.layout.unit[SCALE], log_load - self._log_usual
         H[_LOAD], H[_BEND] = log_load, log_load**2
-        self.drift(self._seconds)
+        self.drift(self._seconds, 1 / _MEMORY_S)
         self.correct_scale(H, math.log(self._joules / self._seconds) - float(H @ self.x), self._seconds)
         self._begin_block()
         return True

@@ -1,49 +1,67 @@
 """From counters that only rise, to what was added since the last look."""
 
-import math
-from collections.abc import Mapping
+from collections import deque
+from collections.abc import Hashable, Mapping
+from typing import Generic, TypeVar
 
 from dvfsd.backend import Reading
 from dvfsd.errors import SourceError
-from dvfsd.sources.exposition import MOST_SERIES, Series
 
-TOTAL = Series(b"", "total", 0.0)
+K = TypeVar("K", bound=Hashable)
+_MOST_REMEMBERED = 20_000
+# A restart or a torn read is rare. This many falls in this time, and in this share of the changes, are neither.
+_FALLS, _FALLS_S, _FALL_SHARE = 3, 60.0, 0.03
 
 
-class Differ:
+class Differ(Generic[K]):
     """Follows each series on its own, so that one that restarts, appears or vanishes moves no other."""
 
     def __init__(self) -> None:
-        self._last: dict[Series, float] = {}
+        self._last: dict[K, float] = {}
+        self._seen: Mapping[K, float] = {}
         self._fell = False
+        self._falls: deque[tuple[float, int]] = deque(maxlen=_FALLS)  # when, and after how many changes
+        self._changes, self._distrusted_until = 0, float("-inf")
+        self.restarted = False  # at the last call, there was nothing to compare with
 
-    def reading(self, values: Mapping[Series, float]) -> Reading | None:
-        bounds = sorted({series.bound for series in values if series.part == "bucket"})
-        if not all(series.part == "total" for series in values) and (len(bounds) < 2 or bounds[-1] != math.inf):
-            raise SourceError("the histogram needs a finite bucket and a +Inf bucket")
-
-        fell = any(value < self._last.get(series, 0.0) for series, value in values.items())
+    def increases(self, values: Mapping[K, float], now: float) -> dict[K, float] | None:
+        """None if it is too soon to say. After a restart they are all 0."""
+        if not all(0 <= value < 1e30 for value in values.values()):
+            raise SourceError(
+                "a count is negative, infinite or not a number, so this is no counter; choose another"
+            )
+        last = self._last
+        added = {key: value - last.get(key, 0.0) for key, value in values.items()}
+        fell = min(added.values(), default=0.0) < 0
+        self._watch(values, now, fell=fell)
         if fell and not self._fell:
             # A half-written file looks like a restart, so believe it only the second time.
             self._fell = True
             return None
         self._fell = False
-        if fell or self._last.keys().isdisjoint(values) or len(self._last) > 2 * MOST_SERIES:
+        self.restarted = fell or last.keys().isdisjoint(values) or len(last) > _MOST_REMEMBERED
+        if self.restarted:
             self._last = dict(values)
-            return Reading(restarted=True)
+            return dict.fromkeys(values, 0.0)
+        last.update(values)
+        return added
 
-        added = dict.fromkeys(bounds, 0.0)
-        total = sum_s = 0.0
-        for series, value in values.items():
-            increase = value - self._last.get(series, 0.0)
-            if series.part == "bucket":
-                added[series.bound] += increase
-            elif series.part == "sum":
-                sum_s += increase
-            else:
-                total += increase
-        self._last.update(values)
-        if not bounds:
-            return Reading(total)
-        total = added.pop(math.inf)
-        return Reading(total, False, 0.0, tuple(added), tuple(max(total - n, 0.0) for n in added.values()), sum_s)
+    def reading(self, values: Mapping[K, float], now: float) -> Reading | None:
+        added = self.increases(values, now)
+        return None if added is None else Reading(sum(added.values()), self.restarted)
+
+    def _watch(self, values: Mapping[K, float], now: float, *, fell: bool) -> None:
+        self._changes += values != self._seen
+        if fell and any(value < self._seen.get(key, 0.0) for key, value in values.items()):
+            self._falls.append((now, self._changes))
+            first_at, first_changes = self._falls[0]
+            often = now - first_at < _FALLS_S and (self._changes - first_changes) * _FALL_SHARE < _FALLS
+            if len(self._falls) == _FALLS and often:
+                self._distrusted_until = now + _FALLS_S
+        self._seen = values
+        if now < self._distrusted_until:
+            self._last = dict(values)
+            raise SourceError(
+                "the counter keeps falling, so it is a gauge, or each of several workers answers with its own; "
+                "under gunicorn and its like, switch on the client's multiprocess mode"
+            )

@@ -8,7 +8,9 @@ import numpy as np
 
 from dvfsd.backend import Array, Counts, SourceSpec
 from dvfsd.errors import SourceError
-from dvfsd.sources.pages import Poller
+from dvfsd.sources.exposition import whole_lines
+from dvfsd.sources.pages import Page
+from dvfsd.sources.poller import Poller
 
 _NAMES = ("node_perf_instructions_total", "node_perf_cpucycles_total")
 _PATTERNS = [
@@ -18,7 +20,8 @@ _PATTERNS = [
 
 class CpuCounterPage:
     def __init__(self, spec: SourceSpec, cpus: Sequence[int]) -> None:
-        self._cpus, self._poller = [b"%d" % cpu for cpu in cpus], Poller(spec, self._parse)
+        self._cpus, self._page = [b"%d" % cpu for cpu in cpus], Page(spec)
+        self._poller = Poller(self._read, spec.poll_s, beside=self._page.may_be_slow)
         self._last: Array | None = None
 
     def poll(self, now: float, wanted: Array) -> Counts | None:
@@ -32,12 +35,14 @@ class CpuCounterPage:
         return Counts(counted[0], counted[1]) if np.nansum(abs(counted)) else None
 
     def close(self) -> None:
-        self._poller.close()
+        """Nothing is held between polls."""
 
-    def _parse(self, page: bytes) -> Array:
-        rows = []
-        for name, pattern in zip(_NAMES, _PATTERNS, strict=True):
-            values = dict(pattern.findall(page + b"\n"))
+    def _read(self, now: float) -> Array:
+        rows, found = [], [dict[bytes, bytes]() for _ in _NAMES]
+        for block in whole_lines(self._page.chunks()):
+            for values, pattern in zip(found, _PATTERNS, strict=True):
+                values.update(pattern.findall(block + b"\n"))
+        for name, values in zip(_NAMES, found, strict=True):
             if values.keys().isdisjoint(self._cpus):
                 raise SourceError(
                     f'it has no {name}{{cpu="…"}} for these CPUs; run node_exporter with --collector.perf'

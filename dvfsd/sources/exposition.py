@@ -1,95 +1,184 @@
 """Finds one metric's series on a Prometheus or OpenMetrics page, without parsing the rest."""
 
-import difflib
 import math
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
-from prometheus_client.parser import text_string_to_metric_families
-
 from dvfsd.errors import SourceError
-from dvfsd.sources.selector import Selector
+from dvfsd.sources.selector import PART_LABELS, Selector, escaped, unescaped
 
-MOST_SERIES = 10_000
-_MOST_LINE_BYTES = 4096
-_SAMPLE = re.compile(rb'([\w:]++(?:[ \t]*+\{(?:[^"}]|"(?:[^"\\]|\\.)*+")*+\})?+)[ \t]*+(\S++)')
-_NAME = re.compile(rb"[\w:]*")
+MOST_SERIES, MOST_LINE_BYTES = 10_000, 2**20
+_MOST_REMEMBERED = 100_000
+_STRING = rb'"(?:[^"\\]|\\.)*+"'
+_SAMPLE = re.compile(rb'([\w:.]*+(?:[ \t]*+\{(?:[^"}]|%b)*+\})?+)[ \t]*+(\S++)' % _STRING)
+_BARE_NAME = re.compile(rb"[\w:.]*")
+_LABEL = re.compile(rb"[ \t]*+([\w.]++|%b)[ \t]*+(?:=[ \t]*+(%b)[ \t]*+)?(?:,|$)" % (_STRING, _STRING))
+_PARTS = {
+    "": "value",
+    "_total": "total",
+    "_bucket": "bucket",
+    "_sum": "sum",
+    "_count": "count",
+    "_gcount": "count",
+}
+_LEADING = b" \t\xef\xbb\xbf"
 
 
 class Series(NamedTuple):
-    text: bytes  # the name and the labels, as written
-    part: str  # "total", "bucket" or "sum"
-    bound: float
+    """`part` is one of value, total, bucket, range, quantile, sum and count."""
+
+    part: str
+    labels: tuple[tuple[str, str], ...] = ()  # those that are the same for every part
+    bound: float = 0.0  # a bucket's or a range's upper end, or the quantile
+    low: float = 0.0  # a range's lower end
+
+
+class Family(NamedTuple):
+    name: str
+    type: str  # as the page declares it, if it does
+    unit: str
+    values: dict[Series, float]
+
+    def part(self, part: str) -> dict[Series, float]:
+        return {series: value for series, value in self.values.items() if series.part == part}
+
+
+def whole_lines(chunks: Iterable[bytes]) -> Iterator[bytes]:
+    """The same bytes, in blocks that end where a line does."""
+    rest = b""
+    for chunk in chunks:
+        block, newline, rest = (rest + chunk).rpartition(b"\n")
+        if len(rest) > MOST_LINE_BYTES:
+            raise SourceError("a line is longer than 1 MiB, so this is no page of metrics; check the path")
+        yield block + newline
+    if rest:
+        yield rest
+
+
+def name_and_labels(text: bytes) -> tuple[str, dict[str, str]]:
+    """Of a line up to its value. Raises ValueError."""
+    bare, _, rest = text.partition(b"{")
+    name, rest, labels = bare.strip().decode(), rest[:-1].strip(), {}
+    while rest:
+        if not (match := _LABEL.match(rest)):
+            raise ValueError
+        key, value = (
+            unescaped((part or b"").decode().removeprefix('"').removesuffix('"')) for part in match.groups()
+        )
+        if key in labels or not (match[2] or (match[1].startswith(b'"') and not name)):
+            raise ValueError
+        if match[2]:
+            labels[key] = value
+        else:
+            name = key
+        rest = rest[match.end() :].strip()
+    return name, labels
+
+
+def line_name(line: bytes) -> str:
+    """The name of a sample's series, or nothing if the line is no sample."""
+    if not line.startswith(b"{"):
+        return (_BARE_NAME.match(line) or [b""])[0].decode()
+    try:
+        return name_and_labels((_SAMPLE.match(line) or [b"", b""])[1])[0]
+    except ValueError:
+        return ""
 
 
 class Exposition:
     def __init__(self, selector: Selector, *, histogram: bool) -> None:
         self._selector = selector
-        name = selector.name.encode()
-        if histogram:
-            self._stem = name.removesuffix(b"_bucket")
-            self._parts = {self._stem + b"_bucket": "bucket", self._stem + b"_sum": "sum"}
-        else:
-            self._stem = name
-            self._parts = {name: "total", name + b"_total": "total"}
+        self._name = selector.name.removesuffix("_bucket") if histogram else selector.name
+        self._parts = {self._name + suffix: part for suffix, part in _PARTS.items()}
+        # A label's value is usually much rarer on the page than the name is.
+        values = [f'"{escaped(value)}"' for value in selector.required_values]
+        self._needle = max(values, key=len, default=escaped(self._name)).encode()
+        stem = re.escape(escaped(self._name.removesuffix("_total")).encode())
+        self._metadata = [
+            re.compile(rb'%b[ \t]+"?(%b(?:_total)?)"?[ \t]+(\w+)' % (word, stem)) for word in (b"TYPE", b"UNIT")
+        ]
         self._known: dict[bytes, Series | None] = {}
 
-    def values(self, page: bytes) -> dict[Series, float]:
-        found = {}
-        for count, (name, line) in enumerate(self._lines(page)):
-            if count >= MOST_SERIES:
-                raise SourceError(f"{self._selector.name} has more than {MOST_SERIES} series")
-            try:
-                if not (sample := _SAMPLE.match(line)):
-                    raise ValueError
-                series = self._series(name, sample[1])
-                if series:
-                    found[series] = value = float(sample[2])
-                    if not 0 <= value < 1e30:
-                        raise ValueError
-            except (ValueError, IndexError, KeyError):
-                raise SourceError(f"malformed counter line {line[:80].decode(errors='replace')!r}") from None
-        if not found:
-            raise SourceError(f"no series matches {self._selector.text}")
-        if self._stem in self._parts and len({_name(series.text) for series in found}) > 1:
-            return {series: value for series, value in found.items() if _name(series.text) == self._stem}
-        return found
+    def family(self, chunks: Iterable[bytes]) -> Family:
+        values: dict[Series, float] = {}
+        types, units = declared = dict[str, str](), dict[str, str]()
+        for block in whole_lines(chunks):
+            for found, pattern in zip(declared, self._metadata, strict=True):
+                for match in pattern.finditer(block):
+                    if block[block.rfind(b"\n", 0, match.start()) + 1 : match.start()].strip(_LEADING) == b"#":
+                        found[unescaped(match[1].decode())] = match[2].decode().lower()
+            for line in self._lines(block):
+                self._take(line, values)
+        if not values:
+            raise SourceError(
+                f"no series matches {self._selector.text}; `dvfsd sources` lists those that there are"
+            )
+        # The samples of a counter end in _total, and its metadata may or may not.
+        name, stem = self._name, self._name.removesuffix("_total")
+        if {series.part for series in values} == {"total"} and f"{name}_total" in types:
+            name += "_total"
+        elif name not in types and types.get(stem) == "counter":
+            name = stem
+        return Family(self._name, types.get(name, ""), units.get(name, ""), values)
 
-    def near_matches(self, page: bytes) -> list[str]:
-        """What the operator may have meant: this metric's own series, or else similar names."""
-        if own := [match[1] for _, line in self._lines(page) if (match := _SAMPLE.match(line))]:
-            return [text.decode(errors="replace") for text in own[:5]]
-        names = {name.decode() for name in re.findall(rb"(?m)^[a-zA-Z_:][\w:]{0,200}", page)}
-        if self._stem not in self._parts:
-            names = {name.removesuffix("_bucket") for name in names if name.endswith("_bucket")}
-        return difflib.get_close_matches(self._selector.name, names, n=5, cutoff=0.4)
+    def _lines(self, block: bytes) -> Iterator[bytes]:
+        at = block.find(self._needle)
+        while at >= 0:
+            end = block.find(b"\n", at)
+            end = len(block) if end < 0 else end
+            yield block[block.rfind(b"\n", 0, at) + 1 : end].lstrip(_LEADING)
+            at = block.find(self._needle, end)
 
-    def _lines(self, page: bytes) -> Iterator[tuple[bytes, bytes]]:
-        start = page.find(self._stem)
-        while start >= 0:
-            end = page.find(b"\n", start)
-            end = len(page) if end < 0 else end
-            line = page[start : min(end, start + _MOST_LINE_BYTES)]
-            before = page[page.rfind(b"\n", 0, start) + 1 : start]
-            if not before.strip(b" \t\xef\xbb\xbf") and (name := _name(line)) in self._parts:
-                yield name, line
-            start = page.find(self._stem, end)
-
-    def _series(self, name: bytes, text: bytes) -> Series | None:
-        """Labels are parsed once for each series, and remembered."""
-        if text not in self._known:
-            if len(self._known) >= 2 * MOST_SERIES:
-                self._known.clear()
-            (family,) = text_string_to_metric_families(f"{text.decode()} 0\n")
-            labels, part = family.samples[0].labels, self._parts[name]
-            bound = float(labels["le"]) if part == "bucket" else 0.0
-            if math.isnan(bound) or bound < 0:
+    def _take(self, line: bytes, values: dict[Series, float]) -> None:
+        sample = _SAMPLE.match(line)
+        text = sample[1] if sample else b""
+        if text not in self._known and line_name(line) not in self._parts:
+            return
+        try:
+            if not sample:
                 raise ValueError
-            self._known[text] = Series(text, part, bound) if self._selector.accepts(labels) else None
-        return self._known[text]
+            if not (series := self._known[text] if text in self._known else self._series(text)):
+                return
+            if sample[2].startswith(b"{"):
+                raise SourceError(native_remedy(self._name))
+            value = (
+                float.fromhex(sample[2].decode()) if b"x" in sample[2] else float(sample[2].replace(b"_", b"?"))
+            )
+        except (ValueError, KeyError, OverflowError):
+            raise SourceError(f"malformed line {line[:80].decode(errors='replace')!r}") from None
+        if series in values:
+            raise SourceError(f"the page lists {text[:80].decode(errors='replace')} twice; make its labels unique")
+        if len(values) >= MOST_SERIES:
+            raise SourceError(f"more than {MOST_SERIES} series match {self._selector.text}; narrow it with labels")
+        values[series] = value
+
+    def _series(self, text: bytes) -> Series | None:
+        """Labels are parsed once for each series, and remembered."""
+        name, labels = name_and_labels(text)
+        series, part = None, self._parts[name]
+        if self._selector.accepts(labels):
+            apart = PART_LABELS if part == "bucket" else ("quantile",)
+            common = tuple(sorted(label for label in labels.items() if label[0] not in apart))
+            if part == "bucket" and "vmrange" in labels:
+                low, high = map(float, labels["vmrange"].split("..."))
+                series = Series("range", common, high, low)
+            elif part == "bucket":
+                series = Series(part, common, float(labels["le"]))
+            elif "quantile" in labels:
+                series = Series("quantile", common, float(labels["quantile"]))
+            else:
+                series = Series(part, common)
+            if math.isnan(series.bound + series.low):
+                raise ValueError
+        if len(self._known) >= _MOST_REMEMBERED:
+            self._known.clear()
+        self._known[text] = series
+        return series
 
 
-def _name(line: bytes) -> bytes:
-    match = _NAME.match(line)
-    return match[0] if match else b""
+def native_remedy(name: str) -> str:
+    return (
+        f"{name} has no classic buckets, so it may be a native histogram; switch on explicit buckets in the "
+        "application, or set `query` to ask Prometheus for histogram_quantile"
+    )

@@ -5,14 +5,31 @@ import io
 import socket
 import ssl
 import time
-from functools import cache
+import zlib
+from collections.abc import Iterator
+from contextlib import closing
 from typing import Any, cast
-from urllib.parse import urljoin, urlsplit
+from urllib.parse import SplitResult, urljoin, urlsplit
 
+from dvfsd.backend import Access
 from dvfsd.errors import SourceError, reason
+from dvfsd.sources.credentials import authorization, tls_context
 
+# After decompression. A page is sifted as it arrives, so this bounds time and not memory.
+MOST_BYTES = 512 * 2**20
+_CHUNK_BYTES = 2**18
 _MOST_REDIRECTS = 3
 _REDIRECTS = (301, 302, 303, 307, 308)
+_HEADERS = {
+    "Accept": "text/plain;version=0.0.4,application/openmetrics-text;q=0.5,*/*;q=0.1",
+    "Accept-Encoding": "gzip",
+    "Connection": "close",
+}
+_REMEDIES = {
+    401: "set bearer_token_file, or username and password_file, to what the server expects",
+    403: "the server refuses these credentials or this client",
+    404: "check the path, which is usually /metrics",
+}
 
 
 class _Deadline(io.RawIOBase):
@@ -32,55 +49,85 @@ class _Deadline(io.RawIOBase):
         return io.BufferedReader(self)
 
 
-def fetch(url: str, timeout_s: float, most_bytes: int) -> bytes:
-    deadline, first = time.monotonic() + timeout_s, urlsplit(url)
+def fetch(url: str, access: Access, timeout_s: float, *, explains: tuple[int, ...] = ()) -> Iterator[bytes]:
+    """The body, in chunks. So is that of a reply whose status is in `explains`."""
+    deadline, first, (credentials, secrets) = time.monotonic() + timeout_s, urlsplit(url), authorization(access)
     try:
         for _ in range(_MOST_REDIRECTS + 1):
-            body, location = _get(url, deadline, most_bytes)
-            if location is None:
-                return body
+            parts = urlsplit(url)
+            # Another port may be another program.
+            headers = _HEADERS | (
+                {"Authorization": credentials} if credentials and parts.port == first.port else {}
+            )
+            with closing(_connect(parts, access, deadline)) as connection:
+                connection.request(
+                    "GET", (parts.path or "/") + f"?{parts.query}" * bool(parts.query), headers=headers
+                )
+                reply = http.client.HTTPResponse(cast(socket.socket, _Deadline(connection.sock, deadline)))
+                reply.begin()
+                if reply.status not in _REDIRECTS or not (location := reply.getheader("Location")):
+                    yield from _body(reply, explains, deadline)
+                    return
             url = urljoin(url, location)
             if (urlsplit(url).scheme, urlsplit(url).hostname) != (first.scheme, first.hostname):
-                raise SourceError(f"refused a redirect to another scheme or host ({url[:80]!r})")
+                raise OSError(f"refused a redirect to another scheme or host ({urlsplit(url).hostname})")
     except TimeoutError as error:
         raise SourceError(f"no whole reply within {timeout_s:g} s") from error
-    except (OSError, ValueError, http.client.HTTPException) as error:
-        raise SourceError(reason(error)[:200]) from error
+    except ssl.SSLCertVerificationError as error:
+        raise SourceError(f"the server's certificate is refused ({error.verify_message}); set ca_file") from error
+    except (OSError, ValueError, http.client.HTTPException, zlib.error) as error:
+        remedy = "; if it wants a client certificate, set cert_file and key_file" * isinstance(error, ssl.SSLError)
+        raise SourceError(scrubbed(reason(error), [*secrets, first.query])[:200] + remedy) from None
     raise SourceError(f"more than {_MOST_REDIRECTS} redirects")
 
 
-def _get(url: str, deadline: float, most_bytes: int) -> tuple[bytes, str | None]:
-    """The body, or else where the reply redirects to."""
-    parts, timeout_s = urlsplit(url), _time_left(deadline)
+def scrubbed(message: str, secrets: list[str]) -> str:
+    """A server may quote what it was sent."""
+    for secret in filter(None, secrets):
+        message = message.replace(secret, "[secret]")
+    return message
+
+
+def _connect(parts: SplitResult, access: Access, deadline: float) -> http.client.HTTPConnection:
+    tls = tls_context(access) if parts.scheme == "https" else None
     connection = (
-        http.client.HTTPSConnection(parts.netloc, timeout=timeout_s, context=_tls())
-        if parts.scheme == "https"
-        else http.client.HTTPConnection(parts.netloc, timeout=timeout_s)
+        http.client.HTTPSConnection(parts.netloc, timeout=_time_left(deadline), context=tls)
+        if tls
+        else http.client.HTTPConnection(parts.netloc, timeout=_time_left(deadline))
     )
-    try:
-        target = (parts.path or "/") + (f"?{parts.query}" if parts.query else "")
-        connection.request("GET", target, headers={"Accept": "text/plain;version=0.0.4", "Connection": "close"})
-        reply = http.client.HTTPResponse(cast(socket.socket, _Deadline(connection.sock, deadline)))
-        reply.begin()
-        if reply.status in _REDIRECTS and (location := reply.getheader("Location")):
-            return b"", location
-        if reply.status != 200:
-            raise SourceError(f"HTTP status {reply.status}")
-        chunks, size = [], 0
-        while chunk := reply.read1(2**16):
-            chunks.append(chunk)
-            if (size := size + len(chunk)) > most_bytes:
-                raise SourceError(f"the reply is larger than the limit of {most_bytes / 2**20:g} MiB")
-        if reply.length:
-            raise SourceError("the reply was cut short")
-        return b"".join(chunks), None
-    finally:
-        connection.close()
+    if access.socket:
+        with socket.socket(socket.AF_UNIX) as local:
+            local.settimeout(_time_left(deadline))
+            local.connect(access.socket)
+            connection.sock = tls.wrap_socket(local, server_hostname=parts.hostname) if tls else local.dup()
+    return connection
 
 
-@cache
-def _tls() -> ssl.SSLContext:
-    return ssl.create_default_context()
+def _body(reply: http.client.HTTPResponse, explains: tuple[int, ...], deadline: float) -> Iterator[bytes]:
+    if reply.status not in (200, *explains):
+        raise SourceError("; ".join(filter(None, [f"HTTP status {reply.status}", _REMEDIES.get(reply.status)])))
+    if "protobuf" in reply.getheader("Content-Type", ""):
+        raise SourceError("the page is in the protobuf format; switch on the text format, with classic buckets")
+    chunks, size = iter(lambda: reply.read1(_CHUNK_BYTES), b""), 0
+    for chunk in _inflated(chunks) if "gzip" in reply.getheader("Content-Encoding", "").lower() else chunks:
+        _time_left(deadline)
+        if (size := size + len(chunk)) > MOST_BYTES:
+            raise SourceError(f"the reply is larger than the limit of {MOST_BYTES / 2**20:g} MiB")
+        yield chunk
+    if reply.length:
+        raise SourceError("the reply was cut short")
+
+
+def _inflated(chunks: Iterator[bytes]) -> Iterator[bytes]:
+    inflater = zlib.decompressobj(zlib.MAX_WBITS | 16)
+    for chunk in chunks:
+        while chunk:
+            inflater = zlib.decompressobj(zlib.MAX_WBITS | 16) if inflater.eof else inflater
+            yield inflater.decompress(chunk, _CHUNK_BYTES)
+            chunk = inflater.unconsumed_tail or inflater.unused_data
+    yield inflater.flush()
+    if not inflater.eof:
+        raise SourceError("the reply was cut short")
 
 
 def _time_left(deadline: float) -> float:

@@ -1,96 +1,90 @@
-"""Sources that are a page of text: a file, read in the step, or a URL, read beside it."""
+"""Sources that are a page of metrics, or just a number, in a file or at a URL."""
 
 import math
+import os
 import time
-from collections.abc import Callable
-from typing import Generic, TypeVar
+from collections.abc import Iterator
+from contextlib import suppress
 
 from dvfsd.backend import Reading, SourceSpec
 from dvfsd.errors import SourceError, reason
-from dvfsd.sources.counters import TOTAL, Differ
-from dvfsd.sources.exposition import Exposition, Series
-from dvfsd.sources.fetch import fetch
+from dvfsd.sources.exposition import Exposition, Family, Series
+from dvfsd.sources.fetch import MOST_BYTES, fetch
+from dvfsd.sources.meaning import Meaning
+from dvfsd.sources.poller import TIMEOUT_S, Poller
 from dvfsd.sources.selector import Selector
 from dvfsd.sources.spec import is_url
-from dvfsd.storage import read_regular
-from dvfsd.timing import Background
+from dvfsd.storage import open_regular
 
-T = TypeVar("T")
-MOST_BYTES = 16 * 2**20
-TIMEOUT_S = 2.0
+_CHUNK_BYTES = 2**18
+# A larger file is never read in the step, even once.
+_LARGE_BYTES = 2 * 2**20
 
 
 class Page:
-    """Reads and parses, and may block while it does."""
-
     def __init__(self, spec: SourceSpec) -> None:
-        self._location = spec.location
-        self.exposition = Exposition(Selector(spec.metric), histogram=spec.histogram) if spec.metric else None
+        self._spec = spec
+        self.written_at = math.nan  # by the wall clock, if it is a file
 
-    def read(self) -> bytes:
-        if is_url(self._location):
-            return fetch(self._location, TIMEOUT_S, MOST_BYTES)
+    @property
+    def may_be_slow(self) -> bool:
+        with suppress(OSError, ValueError):
+            return is_url(self._spec.location) or os.stat(self._spec.location).st_size > _LARGE_BYTES
+        return False
+
+    def chunks(self) -> Iterator[bytes]:
+        """May block. The page is never held whole."""
+        if is_url(self._spec.location):
+            yield from fetch(self._spec.location, self._spec.access, TIMEOUT_S)
+            return
         try:
-            return read_regular(self._location, MOST_BYTES)
+            descriptor, status = open_regular(self._spec.location)
+            try:
+                if status.st_size > MOST_BYTES:
+                    raise OSError(f"larger than the limit of {MOST_BYTES >> 20} MiB")
+                self.written_at = status.st_mtime
+                yield from iter(lambda: os.read(descriptor, min(status.st_size + 4096, _CHUNK_BYTES)), b"")
+            finally:
+                os.close(descriptor)
         except OSError as error:
             raise SourceError(reason(error)) from error
-
-    def parse(self, page: bytes) -> dict[Series, float]:
-        if self.exposition:
-            return self.exposition.values(page)
-        try:
-            value = float(page.decode("utf-8-sig"))
-        except ValueError:
-            value = math.nan
-        if not 0 <= value < 1e30:
-            raise SourceError("does not hold just one count; for Prometheus text, name the metric")
-        return {TOTAL: value}
-
-
-class Poller(Generic[T]):
-    """A file is read at once. For a URL, one poll starts a request and a later one collects it."""
-
-    def __init__(self, spec: SourceSpec, parse: Callable[[bytes], T]) -> None:
-        self._page, self._parse, self._poll_s, self._is_url = Page(spec), parse, spec.poll_s, is_url(spec.location)
-        self._request: Background[tuple[T, float]] | None = None
-        self._asked_at = -math.inf
-
-    def poll(self, now: float) -> tuple[T, float] | None:
-        """What the page holds, and how many seconds old that is."""
-        if not self._is_url:
-            return self._parse(self._page.read()), 0.0
-        finished, waited_s = None, now - self._asked_at
-        if self._request and self._request.done():
-            finished, self._request = self._request, None
-        if not self._request and waited_s >= 0.98 * self._poll_s:
-            self._request, self._asked_at = Background(self._get), now
-        elif self._request and waited_s > 2 * TIMEOUT_S:
-            # A name look-up has no time limit of its own.
-            raise SourceError(f"no reply within {TIMEOUT_S:g} s")
-        if not finished:
-            return None
-        values, took_s = finished.result()
-        return values, max(waited_s - took_s / 2, 0.0)
-
-    def _get(self) -> tuple[T, float]:
-        began = time.monotonic()
-        page = self._page.read()
-        took_s = time.monotonic() - began
-        return self._parse(page), took_s
-
-    def close(self) -> None:
-        self._request = None
 
 
 class PageSource:
     def __init__(self, spec: SourceSpec) -> None:
-        self._poller, self._differ = Poller(spec, Page(spec).parse), Differ()
+        self._page, self._meaning = Page(spec), Meaning(spec)
+        self._exposition = Exposition(Selector(spec.metric), histogram=spec.histogram) if spec.metric else None
+        self._poller = Poller(self._read, spec.poll_s, beside=self._page.may_be_slow)
+        self._family: Family | None = None
+        self._read_at = math.nan
+
+    @property
+    def kind(self) -> str:
+        return self._meaning.kind
+
+    def lifetime(self) -> Reading | None:
+        return self._family and self._meaning.lifetime(self._family)
 
     def poll(self, now: float) -> Reading | None:
-        if not (polled := self._poller.poll(now)):
+        polled = self._poller.poll(now)
+        if not polled or not (reading := polled[0]):
             return None
-        reading = self._differ.reading(polled[0])
-        return reading and reading._replace(age_s=polled[1])
+        return reading._replace(age_s=reading.age_s + polled[1], notice=self._poller.notice)
 
     def close(self) -> None:
-        self._poller.close()
+        """The page is opened anew at each poll, since writers replace it."""
+
+    def _read(self, now: float) -> Reading | None:
+        chunks = self._page.chunks()
+        self._family = self._exposition.family(chunks) if self._exposition else _plain_number(next(chunks, b""))
+        reading, since_s, self._read_at = self._meaning.reading(self._family, now), now - self._read_at, now
+        # A count is as old as its file, unless the clocks disagree so that it would be from before the last one.
+        age_s = time.time() - self._page.written_at
+        return reading._replace(age_s=age_s, timed=True) if reading and 0 <= age_s <= since_s + 0.01 else reading
+
+
+def _plain_number(text: bytes) -> Family:
+    try:
+        return Family("the count", "", "", {Series("value"): float(text.decode("utf-8-sig"))})
+    except ValueError:
+        raise SourceError("does not hold just one count; for Prometheus text, name the metric") from None

@@ -12,6 +12,7 @@ DEVICE_COUNTERS = {
     "disk": ("read_bytes", "write_bytes", "read_count", "write_count"),
 }
 PERF_EVENTS = ("instructions", "cycles", "context-switches", "page-faults")
+FOLLOWED = ("log", "ffmpeg")
 
 
 def is_url(location: str) -> bool:
@@ -19,21 +20,30 @@ def is_url(location: str) -> bool:
 
 
 def is_page(location: str) -> bool:
+    return is_text(location) and location.partition(":")[0] not in FOLLOWED
+
+
+def is_text(location: str) -> bool:
+    """As against the kernel's own counters."""
     return location.partition(":")[0] not in ("perf", *DEVICE_COUNTERS)
 
 
 def parse_location(text: str, folder: Path) -> str:
     scheme, colon, rest = text.partition(":")
     scheme = scheme.lower()
-    if rest.startswith("//"):
+    if rest.startswith("//") and scheme not in (*FOLLOWED, "unix"):
         if scheme not in ("http", "https"):
             raise ValueError(f"the scheme {scheme!r} is not supported; use http, https or the path of a file")
         url = urlsplit(text)
         if not url.hostname or url.port == 0 or " " in text or not text.isascii():
-            raise ValueError(f'{text!r} is not a valid URL; write it like "http://127.0.0.1:8000/metrics"')
+            raise ValueError('it is not a valid URL; write it like "http://127.0.0.1:8000/metrics"')
         if url.username is not None:
-            raise ValueError("a password in a URL would show in logs; serve the metrics on loopback without one")
+            raise ValueError("a password in a URL would show in logs; use username and password_file")
         return f"{scheme}:{rest}"
+    if colon and scheme in FOLLOWED and rest:
+        return f"{scheme}:{folder / rest}"
+    if colon and scheme == "unix":
+        raise ValueError(f'write the URL as "http://localhost/metrics", and add socket = "{rest}"')
     if colon and scheme == "perf":
         if rest.lower() not in PERF_EVENTS:
             raise ValueError(f"{rest!r} is not a perf event; {suggestion(rest.lower(), PERF_EVENTS)}")
@@ -49,7 +59,13 @@ def parse_location(text: str, folder: Path) -> str:
 
 def check_metric(spec: SourceSpec) -> None:
     scheme = spec.location.partition(":")[0]
-    if not is_page(spec.location):
+    if scheme == "log" or spec.query:
+        if spec.metric:
+            raise ValueError(f"has no use with {'a query' if spec.query else 'a log'}; remove it")
+    elif scheme == "ffmpeg":
+        if spec.histogram or spec.metric not in (None, "frames", "seconds"):
+            raise ValueError('ffmpeg counts "frames" or "seconds", for a throughput or a slowdown')
+    elif not is_text(spec.location):
         if spec.histogram:
             raise ValueError(f"{spec.location} has no histogram; use a Prometheus file or URL as the source")
         if scheme == "perf" and spec.metric:

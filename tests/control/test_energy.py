@@ -43,7 +43,7 @@ def test_what_was_learned_is_used_by_the_next_run(metered):
     with daemon_on(metered) as daemon:
         assert origin(daemon) == "prior"
         for load in (0.1, 0.3, 0.5, 0.7, 1.0):
-            metered.play(daemon.step, 8, load)
+            metered.play(daemon.step, 24, load)
     with daemon_on(metered) as daemon:
         assert origin(daemon) == "learned"
 

@@ -9,9 +9,9 @@ ZONE, BATTERY = "sys/class/thermal/thermal_zone3", "sys/class/power_supply/BAT0"
 
 
 def rate(tree, daemon, seconds=5):
-    before = tree.items
+    before, began = tree.items, tree.now
     tree.play(daemon.step, seconds, 1.0)
-    return (tree.items - before) / seconds
+    return (tree.items - before) / (tree.now - began)
 
 
 def test_frequency_limits_hold_whatever_the_goal_wants(tree):
@@ -41,14 +41,15 @@ def test_a_power_cap_wins_and_the_conflict_is_reported(tmp_path, caplog):
     assert caplog.text.count("more speed than the power cap") == 1
 
 
-def test_a_power_cap_fails_open_without_its_meter_and_recovers(tmp_path):
+def test_a_power_cap_keeps_its_ceiling_without_its_meter_and_recovers(tmp_path):
     tree = Tree(tmp_path, rapl=True)
     with daemon_on(tree, '[[workload]]\ngoal = "power"\ntarget = "25W"') as daemon:
         rate(tree, daemon)
         tree.rapl = False
         tree.put(f"{RAPL}/energy_uj", "")
         rate(tree, daemon)
-        assert (state(daemon), tree.limits()[1]) == ("no_data", TOP_KHZ)
+        assert (state(daemon), 1_600_000 <= tree.limits()[1] <= 2_200_000) == ("no_data", True)
+        assert "last ceiling stays" in daemon.status()["workloads"][0]["reason"]
         tree.rapl = True
         assert rate(tree, daemon) < 700
 

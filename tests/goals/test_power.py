@@ -13,7 +13,7 @@ from harness import scenario, simulated, state
 
 
 def test_policies_of_a_package_share_one_cap_and_use_it():
-    scores = compare(scenario("capped")).scores
+    scores = compare(scenario("capped", seconds=120)).scores
     assert scores["dvfsd"].met
     assert scores["dvfsd"].watts == pytest.approx(45, rel=0.02)
     assert scores["dvfsd"].cost < min(scores["best fixed"].cost, 1.02 * scores["oracle"].cost)

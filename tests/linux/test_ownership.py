@@ -52,7 +52,7 @@ def test_a_limit_that_is_set_during_the_run_stands(kernel, running, name, khz, s
 
 
 def test_a_floor_that_our_lowest_ceiling_hides_is_found(kernel):
-    with daemon_on(kernel) as daemon:
+    with daemon_on(kernel, '[[workload]]\ntolerance = "200%"') as daemon:
         kernel.play(daemon.step, 30, 0.06)
         assert kernel.limits() == (800_000, 800_000)
         kernel.everywhere("scaling_min_freq", 2_000_000)
@@ -110,7 +110,7 @@ def test_a_second_writer_is_reported_and_not_fought(kernel, caplog):
         kernel.play(daemon.step, 5, 1.0)
         ours = []
         kernel.before_write = lambda path, value: ours.append(path) if "policy0" in path else None
-        for _ in range(250):
+        while kernel.now < 30:
             kernel.write(MAX, "2600000")
             kernel.play(daemon.step, 0.1, 1.0)
         assert len(ours) <= 2

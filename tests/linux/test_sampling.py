@@ -84,7 +84,7 @@ def reader(tree, problems=None):
 def test_text_is_a_missing_reading_and_one_above_the_maximum_is_kept(tree):
     tree.put(policy_path(0, "scaling_cur_freq"), "<unknown>")
     tree.put(policy_path(1, "scaling_cur_freq"), 3500000)
-    assert reader(tree).khz(OPEN, 0).tolist() == [3.2e6, 3.5e6]
+    assert reader(tree).khz(OPEN, 0, np.ones(2)).tolist() == [3.2e6, 3.5e6]
 
 
 @pytest.mark.parametrize(("band", "khz"), [(OPEN, 1.5e6), (Band(np.full(2, 3e6), np.full(2, 3e6)), 3.2e6)])
@@ -96,9 +96,9 @@ def test_residency_leads_in_a_wide_band_and_the_instant_reading_on_a_pin(tree, b
 
     residency(0)
     frequency = reader(tree)
-    frequency.khz(band, 0)
+    frequency.khz(band, 0, np.ones(2))
     residency(5)
-    assert frequency.khz(band, 0.1) == pytest.approx([khz, khz], rel=0.06)
+    assert frequency.khz(band, 0.1, np.ones(2)) == pytest.approx([khz, khz], rel=0.06)
 
 
 def test_reads_that_block_are_dropped(tree, monkeypatch):
@@ -113,7 +113,7 @@ def test_reads_that_block_are_dropped(tree, monkeypatch):
     monkeypatch.setattr(time, "perf_counter", lambda: clock[0])
     frequency = reader(tree, problems := Problems())
     for step in range(100):
-        frequency.khz(OPEN, step / 10)
+        frequency.khz(OPEN, step / 10, np.ones(2))
     assert (len(reads), problems.counts["sensor"]) == (3, 1)
 
 
@@ -133,7 +133,7 @@ def test_a_cpu_with_no_tick_is_not_taken_to_run_at_its_floor(tmp_path):
     tree = Tree(tmp_path, driver="intel_pstate", governor="powersave")
     tree.put(policy_path(0, "scaling_cur_freq"), 800000)
     tree.put(policy_path(1, "scaling_cur_freq"), 800123)
-    assert reader(tree).khz(OPEN, 0).tolist() == [3.2e6, 800123]
+    assert reader(tree).khz(OPEN, 0, np.ones(2)).tolist() == [3.2e6, 800123]
 
 
 @pytest.mark.parametrize("announced", [True, False])
@@ -160,7 +160,7 @@ def test_time_in_state_books_the_top_entry_at_its_boost_clock(tree):
         for number in tree.policies:
             tree.put(policy_path(number, "scaling_cur_freq"), "<unknown>")
             tree.put(policy_path(number, "stats/time_in_state"), f"{TOP_KHZ} {ticks}\n1000000 {ticks}")
-        khz = (frequency := frequency or reader(tree)).khz(OPEN, ticks)
+        khz = (frequency := frequency or reader(tree)).khz(OPEN, ticks, np.ones(2))
     assert khz.tolist() == [2.5e6, 2.5e6]
 
 
@@ -182,3 +182,11 @@ def test_a_ceiling_that_firmware_ignores_is_found_by_the_feedback_counters(tmp_p
         assert status["policies"][0]["delivered_hertz"] == pytest.approx(3.2e9, rel=0.01)
         assert (state(daemon), status["policies"][0]["ceiling_ignored"]) == ("missed", 1)
         assert "auto_select" in status["problems"][0]
+
+
+def test_a_floor_that_is_shown_through_much_light_work_is_believed_unless_the_cpu_is_tickless(tmp_path):
+    tree = Tree(tmp_path, driver="intel_pstate", governor="powersave")
+    tree.put("sys/devices/system/cpu/nohz_full", "1")
+    frequency = reader(tree)
+    readings = [frequency.khz(OPEN, step / 10, np.full(2, 0.3)).tolist() for step in range(10)]
+    assert (readings[0], readings[-1]) == ([3.2e6, 3.2e6], [8e5, 3.2e6])

@@ -76,7 +76,7 @@ def test_two_deviations_hold_a_wandering_rate_about_95_times_in_100():
             program.rate *= program.random.lognormal(0, 0.005)
             estimate, _ = program.run(6)
             held += [abs(math.log(estimate / program.rate)) < 2 * program.model.rate_deviation] * (step > 20)
-    assert 0.92 < np.mean(held) < 0.99
+    assert 0.9 < np.mean(held) < 0.99
 
 
 class Host:

@@ -9,7 +9,7 @@ from dvfsd.backend import Reading, SourceSpec
 from dvfsd.errors import SourceError, reason
 from dvfsd.inputs.document import suggestion
 from dvfsd.linux.sysfs import Sysfs
-from dvfsd.sources.counters import TOTAL, Differ
+from dvfsd.sources.counters import Differ
 
 
 @contextmanager
@@ -25,7 +25,7 @@ class DeviceSource:
     """A network interface's or a disk's counter."""
 
     def __init__(self, sysfs: Sysfs, spec: SourceSpec) -> None:
-        self._sysfs, self._differ = sysfs, Differ()
+        self._sysfs, self._differ = sysfs, Differ[str]()
         self._kind, _, self._device = spec.location.partition(":")
         self._counter = (spec.metric or "").lower()
 
@@ -38,7 +38,7 @@ class DeviceSource:
             raise SourceError(reason(error)) from error
         if self._device not in devices:
             raise SourceError(f"there is no such device; {suggestion(self._device, devices)}")
-        return self._differ.reading({TOTAL: float(getattr(devices[self._device], self._counter))})
+        return self._differ.reading({self._device: float(getattr(devices[self._device], self._counter))}, now)
 
     def close(self) -> None:
         """Nothing is held between polls."""

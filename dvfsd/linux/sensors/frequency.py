@@ -7,8 +7,8 @@ import numpy as np
 
 from dvfsd.backend import Array, Band
 from dvfsd.estimation import fuse_scalar_pair
-from dvfsd.linux.cpus import read_cpus
 from dvfsd.linux.policies import Found, may_boost
+from dvfsd.linux.sensors.floor_readings import FloorReadings
 from dvfsd.linux.sysfs import Gauges, Sysfs, first_number
 from dvfsd.logs import Problems
 from dvfsd.timing import Backoff
@@ -20,9 +20,6 @@ _HIGHEST_KHZ = 2e7
 # covers the whole step, but counts requests, which hardware need not honour.
 _INSTANT_BAND_SHARE, _INSTANT_KHZ = 0.3, 5e3
 _RESIDENCY_BAND_SHARE, _RESIDENCY_KHZ = 0.05, 5e4
-# This many steps' worth of work cannot all have fallen between the ticks that a reading would show.
-_TICKED_WORK = 2.0
-_MAY_BE_TICKLESS = 0.85
 
 
 class FrequencyReader:
@@ -35,22 +32,17 @@ class FrequencyReader:
         self._residency = (
             Residency(sysfs, paths, dict(boosted)) if paths and all(map(sysfs.read_bytes, paths)) else None
         )
-        self._reads_floor = any(each.domain.driver.self_scaling for each in found)
-        self._own_floor_khz = np.array([each.domain.bounds.floor_shown(each.domain.floor.found) for each in found])
-        self._ticked_khz: Array = np.full(len(found), np.inf)
-        self._stale_work: Array | float = 0.0
-        self._band: Band | None = None
-        self._floor_khz: Array = self._own_floor_khz
-        tickless = read_cpus(sysfs, "sys/devices/system/cpu/nohz_full")
-        self._tickless = np.array([not tickless.isdisjoint(each.policy.cpus) for each in found], dtype=bool)
+        self._floors = (
+            FloorReadings(sysfs, found) if any(each.domain.driver.self_scaling for each in found) else None
+        )
         self.instant_khz: Array | None = None  # as scaling_cur_freq last gave it
         self._count, self._slow_passes, self._retry = len(found), 0, Backoff(300.0, 3600.0)
 
     def khz(self, band: Band, now: float, busy: Array) -> Array:
         """With no reading, the ceiling is assumed. That overstates demand, which is the safe side."""
         instant = self.instant_khz = self._read_instant(now)
-        if instant is not None and self._reads_floor:
-            instant = self._unstale(instant, band, busy)
+        if instant is not None and self._floors:
+            instant = self._floors.corrected(instant, band, busy)
         mean = self._residency.mean_khz() if self._residency else None
         if mean is not None:
             if instant is None:
@@ -74,24 +66,6 @@ class FrequencyReader:
         self._instant.close()
         if self._residency:
             self._residency.close()
-
-    def _unstale(self, instant: Array, band: Band, busy: Array) -> Array:
-        """With no tick lately, as on an idle or nohz_full CPU, the file gives the floor and not the clock.
-
-        The last other reading then stands, until the policy has worked so long that some tick must have come.
-        """
-        if band is not self._band:
-            self._band = band
-            self._floor_khz = np.minimum(np.maximum(band.floor_khz, self._own_floor_khz), band.ceiling_khz)
-        floor_khz = self._floor_khz
-        if not np.count_nonzero(stale := instant == floor_khz):
-            self._ticked_khz, self._stale_work = instant, 0.0
-            return instant
-        self._stale_work = (self._stale_work + busy) * stale
-        self._ticked_khz = np.where(stale, self._ticked_khz, instant)
-        assumed_khz = np.where(self._stale_work > _TICKED_WORK, floor_khz, self._ticked_khz)
-        assumed_khz[self._tickless | (busy > _MAY_BE_TICKLESS)] = np.inf
-        return np.where(stale, np.minimum(assumed_khz, band.ceiling_khz), instant)
 
     def _read_instant(self, now: float) -> Array | None:
         if not self._retry.over(now):

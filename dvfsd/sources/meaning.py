@@ -1,0 +1,103 @@
+"""What a family of series means for a goal, or why it cannot serve. Every command goes through this."""
+
+import math
+from collections.abc import Mapping
+
+from dvfsd.backend import Reading, SourceSpec
+from dvfsd.errors import SourceError
+from dvfsd.sources.buckets import Cumulative, ranges_slower
+from dvfsd.sources.counters import Differ
+from dvfsd.sources.exposition import Family, Series, native_remedy
+from dvfsd.sources.time_units import latency_unit_s, unit_name
+
+# Clients work out a summary's quantiles over the last one to ten minutes, and do not say which.
+_SUMMARY_LAG_S = 120.0
+# Stands for the requests of a summary that does not count them.
+NOMINAL_RATE_PER_S = 100.0
+_NOT_COUNTS = ("gauge", "gaugehistogram", "info", "stateset")
+
+
+class Meaning:
+    def __init__(self, spec: SourceSpec) -> None:
+        self._spec, self._differ = spec, Differ[Series]()
+        self._layout: tuple[set[Series], float, Cumulative] | None = None
+        self._read_at = math.nan
+        self.kind = ""  # in words, such as "histogram in ms"
+
+    def reading(self, family: Family, now: float) -> Reading | None:
+        return (
+            self._latency(family, now) if self._spec.histogram else self._differ.reading(self._counts(family), now)
+        )
+
+    def lifetime(self, family: Family) -> Reading | None:
+        """All that the family has counted since it began."""
+        fresh = Meaning(self._spec)
+        zeros = {series: value * (series.part == "quantile") for series, value in family.values.items()}
+        fresh.reading(family._replace(values=zeros), 0.0)
+        return fresh.reading(family, 1.0)
+
+    def _counts(self, family: Family) -> Mapping[Series, float]:
+        # Some exporters declare everything a gauge. One that is named as a counter is trusted until it falls.
+        if family.type in _NOT_COUNTS and not family.name.endswith("_total"):
+            raise SourceError(f"{family.name} is a {family.type}, which is not a count of work; choose a counter")
+        for part in ("count",) if family.type in ("histogram", "summary") else ("value", "total", "count"):
+            if values := family.part(part):
+                self.kind = f"count of a {family.type or 'histogram'}" if part == "count" else "counter"
+                return values
+        raise SourceError(f"{family.name} has no count of its requests; choose a counter")
+
+    def _latency(self, family: Family, now: float) -> Reading | None:
+        spec, buckets, ranges = self._spec, family.part("bucket"), family.part("range")
+        if family.type == "gaugehistogram":
+            raise SourceError(f"{family.name} is a gauge histogram, which counts no requests; choose a histogram")
+        if not buckets and not ranges:
+            return self._summary(family, now)
+        finite = {series.bound for series in buckets if 0 < series.bound < math.inf}
+        if buckets and not finite:
+            raise SourceError(native_remedy(family.name))
+        unit_s = latency_unit_s(family.name, family.unit, spec.unit_s, list(finite))
+        self.kind = f"histogram in {unit_name(unit_s)}"
+        if buckets:
+            if not self._layout or self._layout[0] != buckets.keys() or self._layout[1] != unit_s:
+                self._layout = set(buckets), unit_s, Cumulative(buckets, unit_s)
+            if spec.target_s:
+                self._layout[2].check(spec.target_s, buckets)
+        sums = {series: value for series, value in family.part("sum").items() if 0 <= value < 1e30}
+        if (added := self._differ.increases((buckets or ranges) | sums, now)) is None:
+            return None
+        sum_s = unit_s * sum(added.pop(series) for series in sums)
+        if buckets and self._layout:
+            total, bounds_s, slower = self._layout[2].slower(added, buckets, spec.target_s)
+        else:
+            total, bounds_s, slower = ranges_slower(added, unit_s, spec.target_s)
+        return Reading(total, self._differ.restarted, 0.0, bounds_s, slower, sum_s)
+
+    def _summary(self, family: Family, now: float) -> Reading | None:
+        spec, quantiles, counts = self._spec, family.part("quantile"), family.part("count")
+        if not quantiles and (not counts or family.type in ("counter", "gauge")):
+            raise SourceError(
+                f"{family.name} is a {family.type or 'plain number'}; latency needs a histogram or a summary"
+            )
+        if family.type == "histogram":
+            raise SourceError(native_remedy(family.name))
+        wanted = {s.labels: value for s, value in quantiles.items() if math.isclose(s.bound, spec.quantile)}
+        if not wanted:
+            offered = ", ".join(f"{q:g}" for q in sorted({series.bound for series in quantiles})) or "none"
+            raise SourceError(
+                f"the summary {family.name} lacks the quantile {spec.quantile:g} (it has {offered}); switch on "
+                "that quantile or histogram buckets in the application, or change `quantile`"
+            )
+        unit_s = latency_unit_s(family.name, family.unit, spec.unit_s)
+        self.kind, seconds, self._read_at = f"summary in {unit_name(unit_s)}", now - self._read_at, now
+        if counts:
+            if (added := self._differ.increases(counts, now)) is None:
+                return None
+            restarted, weights = self._differ.restarted, {series.labels: count for series, count in added.items()}
+        else:
+            restarted = not seconds > 0
+            weights = dict.fromkeys(wanted, 0.0 if restarted else NOMINAL_RATE_PER_S * seconds / len(wanted))
+        # Quantiles cannot be combined, but the whole is no slower than its slowest part.
+        values = [value for labels, value in wanted.items() if weights.get(labels) and 0 <= value < math.inf]
+        if not values:
+            return Reading(restarted=restarted)
+        return Reading(sum(weights.values()), restarted, quantile_s=max(values) * unit_s, lag_s=_SUMMARY_LAG_S)
