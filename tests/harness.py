@@ -2,6 +2,8 @@
 
 import os
 import re
+import shutil
+import socket
 import subprocess
 import sys
 import threading
@@ -11,7 +13,9 @@ from dataclasses import replace
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from pathlib import Path
 
+import pytest
 from click.testing import CliRunner
+from hypothesis import strategies as st
 
 import dvfsd
 from dvfsd.cli import main
@@ -21,6 +25,7 @@ from dvfsd.linux.knobs.steering import Steering
 from dvfsd.linux.policies import discover
 from dvfsd.linux.sysfs import Sysfs
 from dvfsd.logs import Problems
+from dvfsd.sources.opening import open_text_source
 from dvfsd_sim.backend import SimBackend
 from dvfsd_sim.scenario import load_scenario
 
@@ -29,6 +34,7 @@ FORMATS = REPOSITORY / "tests/formats"
 THROUGHPUT = (
     '[[workload]]\nname = "app"\ngoal = "throughput"\ntarget = 500\nsource = "app.prom"\nmetric = "items_total"\n'
 )
+LATENCY = 'goal = "latency"\ntarget = "50ms"'
 CAPPED = '[[workload]]\nmax_frequency = "1.2GHz"\n'
 
 
@@ -139,3 +145,38 @@ def http_server(answer):
             yield f"http://127.0.0.1:{server.server_port}/metrics"
         finally:
             server.shutdown()
+
+
+def damaged(data):
+    """A strategy: `data` with a few bytes replaced by others."""
+    damage = st.binary(max_size=4) | st.text('{}[]"\\=,.-+eE0 \n', max_size=4).map(str.encode)
+    return st.builds(
+        lambda at, cut, new: data[:at] + new + data[at + cut :],
+        st.integers(0, len(data)),
+        st.integers(0, 6),
+        damage,
+    )
+
+
+def needs(program):
+    """CI installs every program, so there a missing one is a failure."""
+    return pytest.mark.skipif(not (shutil.which(program) or os.environ.get("CI")), reason=f"needs {program}")
+
+
+def free_address():
+    with socket.create_server(("127.0.0.1", 0)) as free:
+        return f"127.0.0.1:{free.getsockname()[1]}"
+
+
+@contextmanager
+def running(*argv, **options):
+    with subprocess.Popen(argv, stderr=subprocess.DEVNULL, **options) as program:
+        try:
+            yield program
+        finally:
+            program.terminate()
+
+
+def source_of(root, keys, goal='goal = "throughput"\ntarget = 10'):
+    """The source that these lines of configuration open."""
+    return open_text_source(config(root, f"[[workload]]\n{goal}\n{keys}").workloads[0].aim.source)

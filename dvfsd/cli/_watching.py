@@ -16,6 +16,7 @@ from dvfsd.sources.tally import Tally
 
 _PIPES = {"-": "stdout", "pipe:": "stdout", "pipe:1": "stdout", "pipe:2": "stderr"}
 _DESCRIPTORS = {"stdout": 1, "stderr": 2}
+_WRAPPERS = ("chrt", "env", "ionice", "nice", "nohup", "numactl", "runuser", "setpriv", "taskset", "time")
 _LINE_KEYS = ("metric", "metric_unit", "pattern", "field")
 
 
@@ -34,7 +35,8 @@ def launch(root: Path, argv: list[str], keys: dict[str, str], watch: str | None)
     needs_count = goal and goal.reads == "counter" and not goal.default_source and "source" not in keys
     if watch and "source" in keys:
         raise DvfsdError("--watch cannot go with --source; keep one of them")
-    if not watch and not (needs_count and Path(argv[0]).name == "ffmpeg"):
+    programs = [Path(word).name for word in (argv if Path(argv[0]).name in _WRAPPERS else argv[:1])]
+    if not watch and not (needs_count and "ffmpeg" in programs):
         yield Launch(argv, keys, {})
         return
     # ffmpeg takes only one -progress, so one that the operator gave is used as it is.
@@ -57,5 +59,6 @@ def launch(root: Path, argv: list[str], keys: dict[str, str], watch: str | None)
         keys |= {"source": str(page), "metric": HISTOGRAM if spec.histogram else COUNTER}
         if not stream:
             os.set_inheritable(relay.inlet, True)
-            argv = [argv[0], "-progress", f"pipe:{relay.inlet}", *argv[1:]]
+            after = programs.index("ffmpeg") + 1
+            argv = [*argv[:after], "-progress", f"pipe:{relay.inlet}", *argv[after:]]
         yield Launch(argv, keys, {stream: relay.inlet} if stream else {}, relay)

@@ -31,8 +31,8 @@ _REMEDIES = {
 
 def running_rivals(sysfs: Sysfs) -> dict[str, str]:
     """Each rival's name, with what to do about it."""
-    # TLP is no daemon, but leaves a folder once it has run.
-    names = {"tlp"} if sysfs.exists("run/tlp") else set()
+    # TLP is no daemon, but leaves a folder once it has run. From a pod, the host's files are under process 1.
+    names = {"tlp"} if sysfs.exists("run/tlp") or sysfs.exists("proc/1/root/run/tlp") else set()
     for pid in filter(str.isdecimal, sysfs.names("proc")):
         words = (PurePath(word).name for word in (sysfs.read(f"proc/{pid}/cmdline") or "").split("\0"))
         # A script's name follows its interpreter and the interpreter's flags.

@@ -49,7 +49,7 @@ class Rate(Curve):
 
     def restart(self) -> None:
         self.counting = self.in_doubt = False  # the latter after a hiccup, or the first sign of a new phase
-        self._unit = self._counted = self._first_work_s = self._suspect = 0.0
+        self._unit = self._counted = self._first_work_s = self._suspect = self._lagged = 0.0
         self.interrupt()
 
     def interrupt(self) -> None:
@@ -160,12 +160,13 @@ class Rate(Curve):
         self.in_doubt = abs(e) > SURPRISE and not changed
         self._suspect = e * self.in_doubt
         if self.in_doubt:
-            # A hiccup moves progress and nothing else.
+            # A hiccup moves progress and nothing else. A leap forward counts only where it makes up for a lag.
             self._set(_PROGRESS, ahead, R)
             # It may also be how a slower phase begins, and then the next counts must be free to show that.
             P[_ITEMS, _ITEMS] += _PHASE_DEVIATION**2 * (y < 0)
-            self.calm_s = 0.0
-            return counted
+            granted = min(counted, expected - ahead + self._lagged)
+            self.calm_s, self._lagged = 0.0, min(self._lagged + expected - ahead - granted, 2 * done)
+            return granted
         if changed:
             jump = abs(math.log((counted + ahead) / expected)) if expected > 0 else math.inf
             if jump > _LOST:

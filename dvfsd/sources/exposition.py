@@ -140,15 +140,16 @@ class Exposition:
                 raise ValueError
             if not (series := self._known[text] if text in self._known else self._series(text)):
                 return
-            if sample[2].startswith(b"{"):
-                raise SourceError(native_remedy(self._name))
             value = (
                 float.fromhex(sample[2].decode()) if b"x" in sample[2] else float(sample[2].replace(b"_", b"?"))
             )
         except (ValueError, KeyError, OverflowError):
-            raise SourceError(f"malformed line {line[:80].decode(errors='replace')!r}") from None
+            if b" {count:" in line:
+                raise SourceError(native_remedy(self._name)) from None
+            # The line is not shown, since a server may quote the secret that it was sent.
+            raise SourceError(f"a line of {self._name} is malformed; check the page with promtool") from None
         if series in values:
-            raise SourceError(f"the page lists {text[:80].decode(errors='replace')} twice; make its labels unique")
+            raise SourceError(f"the page lists a series of {self._name} twice; make its labels unique")
         if len(values) >= MOST_SERIES:
             raise SourceError(f"more than {MOST_SERIES} series match {self._selector.text}; narrow it with labels")
         values[series] = value

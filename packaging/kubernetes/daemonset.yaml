@@ -1,4 +1,4 @@
-# One dvfsd for each labelled node, with no coordinator. This has not been run on a cluster.
+# One dvfsd for each labelled node, with no coordinator. The lab runs this pod under crun; no cluster has run it.
 apiVersion: v1
 kind: ConfigMap
 metadata:
@@ -27,6 +27,11 @@ spec:
         dvfsd: enabled
       priorityClassName: system-node-critical
       automountServiceAccountToken: false
+      # For sources on the node's loopback. /metrics is then on the node's own addresses, so firewall port 9787.
+      hostNetwork: true
+      dnsPolicy: ClusterFirstWithHostNet
+      # To see other daemons that set the frequency.
+      hostPID: true
       containers:
         - name: dvfsd
           image: dvfsd:0.1.0 # build packaging/Containerfile, and name your own registry here

@@ -28,7 +28,7 @@ def main() -> None:
     print(f"== {name}: Linux {os.uname().release}, {shell('systemctl --version').splitlines()[0]}")
     load_drivers(name)
     # The last of these removes the package.
-    for module in ("check_goals", "check_knobs", "check_service"):
+    for module in ("check_goals", "check_programs", "check_container", "check_knobs", "check_service"):
         import_module(module)
     chosen = [
         check

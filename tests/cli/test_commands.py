@@ -68,7 +68,7 @@ def test_errors_go_to_standard_error_without_a_traceback(tmp_path):
 def test_probe_reads_each_source_and_lists_near_matches(tree):
     tree.put("good.toml", THROUGHPUT)
     tree.put("bad.toml", THROUGHPUT.replace("items_", "item_") + 'cpus = "5"')
-    assert "1 series" in cli("--root", tree.root, "check-config", "--probe", tree.root / "good.toml").stdout
+    assert "counter, 0/s" in cli("--root", tree.root, "check-config", "--probe", tree.root / "good.toml").stdout
     result = cli("--root", tree.root, "check-config", "--probe", "--json", tree.root / "bad.toml")
     source, cpus = json.loads(result.stdout)["problems"]
     assert result.exit_code == 1

@@ -1,10 +1,7 @@
 """Against the real Prometheus tools, and a service instrumented with prometheus-client."""
 
 import json
-import os
 import re
-import shutil
-import socket
 import subprocess
 import threading
 import urllib.request
@@ -19,13 +16,21 @@ from dvfsd.service.client import fetch_status
 from dvfsd.service.metrics import render
 from dvfsd_sim.scenario import BUILT_IN
 from fake_linux.tree import Tree
-from harness import REPOSITORY, daemon_on, eventually, http_server, scenario, service, simulated
+from harness import (
+    REPOSITORY,
+    daemon_on,
+    eventually,
+    free_address,
+    http_server,
+    needs,
+    scenario,
+    service,
+    simulated,
+)
 
 SHIPPED = REPOSITORY / "configs/prometheus"
 LOOP = {"steps": 1, "step_seconds": 0.001}
-needs_prometheus = pytest.mark.skipif(
-    not (shutil.which("promtool") or os.environ.get("CI")), reason="needs Debian's prometheus package"
-)
+needs_prometheus = needs("promtool")
 
 
 def page_of(name):
@@ -68,8 +73,7 @@ def test_the_shipped_files_pass_promtool(arguments):
 
 @needs_prometheus
 def test_every_dashboard_query_has_an_answer_in_a_real_prometheus(tmp_path):
-    with socket.create_server(("127.0.0.1", 0)) as free:
-        address = f"127.0.0.1:{free.getsockname()[1]}"
+    address = free_address()
 
     def answered(query):
         query = query.replace("$instance", ".+").replace("$__rate_interval", "1m")

@@ -1,16 +1,20 @@
+import math
 from contextlib import suppress
 
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from prometheus_client import CollectorRegistry, Counter, generate_latest
+from prometheus_client import CollectorRegistry, Counter, Histogram, generate_latest
 from prometheus_client.openmetrics.exposition import generate_latest as open_metrics
+from prometheus_client.parser import text_string_to_metric_families
 
-from dvfsd.backend import Reading
+from dvfsd.backend import SourceSpec
 from dvfsd.errors import SourceError
-from dvfsd.sources.counters import Differ
+from dvfsd.sources.catalogue import by_family, catalogue
 from dvfsd.sources.exposition import MOST_SERIES, Exposition
+from dvfsd.sources.meaning import Meaning
 from dvfsd.sources.selector import Selector
+from harness import damaged
 
 PAGE = b"""# HELP hits_total hits_total 99
 hits_total{code="200",path="/a} 5"} 1 1700000000
@@ -24,7 +28,12 @@ hits_created 1.7e9
 
 
 def values(page, selector, histogram=False):
-    return Exposition(Selector(selector), histogram=histogram).values(page)
+    return Exposition(Selector(selector), histogram=histogram).family([page]).values
+
+
+def counted(page, selector):
+    family = Exposition(Selector(selector), histogram=False).family([page])
+    return Meaning(SourceSpec("page")).lifetime(family).total
 
 
 @pytest.mark.parametrize(
@@ -39,7 +48,7 @@ def values(page, selector, histogram=False):
     ],
 )
 def test_matching_series_are_summed(selector, total):
-    assert sum(values(PAGE, selector).values()) == total
+    assert counted(PAGE, selector) == total
 
 
 @given(
@@ -52,48 +61,90 @@ def test_reads_whatever_prometheus_client_writes(counts, use_open_metrics):
     for kind, count in counts.items():
         counter.labels(kind).inc(count)
     page = (open_metrics if use_open_metrics else generate_latest)(registry)
-    assert sum(values(page, "jobs_total").values()) == sum(counts.values())
+    assert counted(page, "jobs_total") == sum(counts.values())
 
 
-@given(st.integers(0, len(PAGE)), st.binary(max_size=5) | st.text('{}"\\=, \n', max_size=4).map(str.encode))
-def test_a_damaged_page_gives_counts_or_a_source_error(at, damage):
+LABELS = st.dictionaries(st.sampled_from("abc"), st.text(st.characters(codec="utf-8"), max_size=6), min_size=1)
+
+
+@given(LABELS, st.lists(st.floats(0, 20), max_size=9), st.integers(1, 40))
+def test_agrees_with_prometheus_clients_parser_however_the_page_is_cut(labels, latencies, size):
+    registry = CollectorRegistry()
+    histogram = Histogram("t_seconds", "t_seconds_sum 9", labels, registry=registry).labels(**labels)
+    for latency in latencies:
+        histogram.observe(latency)
+    page = generate_latest(registry)
+    theirs = {
+        (
+            s.name[10:],
+            tuple(sorted(i for i in s.labels.items() if i[0] != "le")),
+            float(s.labels.get("le", 0)),
+        ): s.value
+        for s in next(text_string_to_metric_families(page.decode())).samples
+    }
+    ours = Exposition(Selector("t_seconds"), histogram=True).family(
+        page[k : k + size] for k in range(0, len(page), size)
+    )
+    assert (ours.type, {series[:3]: value for series, value in ours.values.items()}) == ("histogram", theirs)
+
+
+@pytest.mark.parametrize(
+    ("line", "selector"),
+    [
+        ('{"http.server.requests","http.route"="/é"} 5', '{"http.server.requests", "http.route"="/é"}'),
+        ('{ "é" , a="1", } 5 1700000000', '{__name__="é"}'),
+        ('{a="1","my.count"} 5', "my.count"),
+        ('\ufeff  n {a="x\\\\"}\t0x5', 'n{a="x\\\\"}'),
+        ("# TYPE n histogram\nn_count 5\nn_sum 9", "n"),
+        ('# TYPE n summary\nn{quantile="0.5"} 1\nn_count 5', "n"),
+        ("# TYPE n gauge\nn 1\n# TYPE n_total counter\nn_total 5", "n_total"),
+    ],
+)
+def test_whatever_the_formats_allow_is_read(line, selector):
+    assert counted(line.encode(), selector) == 5
+
+
+HISTOGRAMS = b"""# TYPE t_seconds histogram
+t_seconds_bucket{a="1",le="0.01"} 1
+t_seconds_bucket{a="1",le="0.1"} 2
+t_seconds_bucket{a="1",le="+Inf"} 3
+t_seconds_bucket{a="2",le="0.05"} 4
+t_seconds_bucket{a="2",le="+Inf"} 5
+t_seconds_sum 1
+v_seconds_bucket{vmrange="1e-03...2e-03"} 4
+s_seconds{quantile="0.99"} 0.5
+s_seconds_count 7
+"""
+
+
+@given(damaged(PAGE + HISTOGRAMS), st.sampled_from(["hits", "t_seconds", "v_seconds", "s_seconds"]))
+def test_a_damaged_page_gives_sound_counts_or_a_source_error(page, name):
+    spec = SourceSpec("page", name, name != "hits", target_s=0.05)
     with suppress(SourceError):
-        assert all(value >= 0 for value in values(PAGE[:at] + damage + PAGE[at:], "hits_total").values())
+        reading = Meaning(spec).lifetime(Exposition(Selector(name), histogram=spec.histogram).family([page]))
+        assert all(0 <= count < math.inf for count in (reading.total, *reading.slower))
+    families = by_family([page])
+    assert all(entry.problem or entry.digest.kind for entry in catalogue(spec, families, families, 1.0, None))
 
 
-@pytest.mark.parametrize("line", [b"a NaN", b"a -1", b"a +Inf", b"a", b'a{b="c} 1', b"b 1"])
+@given(damaged(b'{"a.b",c=~"d|e",f!="g"}'))
+def test_a_damaged_selector_has_a_name_or_is_refused(text):
+    with suppress(ValueError):
+        assert Selector(text.decode()).name
+
+
+@pytest.mark.parametrize("line", [b"a NaN", b"a -1", b"a +Inf", b"a", b'a{b="c} 1', b"b 1", b"a 1_0", b"a 1\na 2"])
 def test_a_line_that_is_no_count_is_an_error(line):
     with pytest.raises(SourceError):
-        values(line + b"\n", "a")
+        counted(line + b"\n", "a")
 
 
-def test_too_many_series_are_refused():
-    with pytest.raises(SourceError, match="more than"):
-        values(b"".join(b'a{n="%d"} 1\n' % n for n in range(MOST_SERIES + 1)), "a")
+def test_the_limit_on_series_applies_after_the_selector():
+    page = b"".join(b'a{n="%d"} 1\n' % n for n in range(MOST_SERIES + 1))
+    assert (counted(page, 'a{n="7"}'), counted(page, 'a{n=~"7."}')) == (1, 10)
+    with pytest.raises(SourceError, match="narrow it"):
+        values(page, "a")
 
 
-def totals(*pages):
-    differ = Differ()
-    readings = [differ.reading(values(page.encode(), "a")) for page in pages]
-    return ["restart" if reading and reading.restarted else reading and reading.total for reading in readings]
-
-
-def test_a_reset_is_believed_the_second_time_and_a_torn_read_never():
-    assert totals("a 100", "a 110", "a 2", "a 5", "a 9") == ["restart", 10, None, "restart", 4]
-    assert totals("a 100", "a 110", "a 1", "a 130") == ["restart", 10, None, 20]
-
-
-def test_a_series_that_vanishes_and_returns_is_not_counted_again():
-    both = 'a{n="1"} 10\na{n="2"} 500'
-    assert totals(both, 'a{n="1"} 10', both, both + '\na{n="3"} 2') == ["restart", 0, 0, 2]
-
-
-def test_a_histogram_gives_the_requests_above_each_bound():
-    def page(scale):
-        rows = [("0.1", 6), ("1.0", 9), ("+Inf", 10)]
-        buckets = "".join(f't_bucket{{m="{m}",le="{le}"}} {n * scale}\n' for m in "ab" for le, n in rows)
-        return values(f"{buckets}t_sum {3 * scale}\nt_count {20 * scale}\n".encode(), "t", histogram=True)
-
-    differ = Differ()
-    differ.reading(page(1))
-    assert differ.reading(page(2)) == Reading(20, False, 0, (0.1, 1.0), (8, 2), 3)
+def test_a_long_line_is_read_whole():
+    assert counted(b'a{b="%b"} 123456\n' % (b"x" * 50_000), "a") == 123456

@@ -1,13 +1,18 @@
+import gzip
+import itertools
 import os
 import threading
 
 import pytest
 
-from dvfsd.backend import SourceSpec
+from dvfsd.backend import Access, SourceSpec
 from dvfsd.errors import SourceError
+from dvfsd.sources.exposition import Exposition
 from dvfsd.sources.fetch import fetch
 from dvfsd.sources.pages import PageSource
-from harness import eventually, http_server
+from harness import THROUGHPUT, cli, daemon_on, eventually, http_server
+
+GZIPPED = b"HTTP/1.0 200 OK\r\nContent-Encoding: gzip\r\n\r\n"
 
 
 def test_a_plain_number_is_a_counter(tmp_path):
@@ -48,12 +53,17 @@ def raw(*parts, forever=b"", pause_s=0.0):
         (raw(b"HTTP/1.0 503 No\r\n\r\n"), "status 503"),
         (raw(b"HTTP/1.0 302 Found\r\nLocation: file:///no/such/file\r\n\r\n"), "another scheme or host"),
         (raw(b"HTTP/1.0 302 Found\r\nLocation: /again\r\n\r\n"), "more than 3 redirects"),
+        (raw(GZIPPED, gzip.compress(b"a 1")[:-4]), "cut short"),
+        (raw(GZIPPED, gzip.compress(bytes(2**20))), "larger than the limit"),
+        (raw(GZIPPED, b"a 1"), "header"),
+        (raw(b"HTTP/1.0 200 OK\r\nContent-Type: application/vnd.google.protobuf\r\n\r\n"), "text format"),
         (raw(b"nonsense\r\n"), "nonsense"),
     ],
 )
-def test_a_misbehaving_server_is_refused(answer, cause):
+def test_a_misbehaving_server_is_refused(answer, cause, monkeypatch):
+    monkeypatch.setattr("dvfsd.sources.fetch.MOST_BYTES", 2**16)
     with http_server(answer) as url, pytest.raises(SourceError, match=cause):
-        fetch(url, 0.5 if "within" in cause else 20, 2**16)
+        list(fetch(url, Access(), 0.5 if "within" in cause else 20))
 
 
 def test_a_url_is_polled_beside_the_loop_and_only_when_due():
@@ -72,3 +82,53 @@ def test_a_url_is_polled_beside_the_loop_and_only_when_due():
         assert (source.poll(0.9), len(asked)) == (None, 1)
         source.poll(1.0)
         assert eventually(lambda: source.poll(1.1)).total == 10
+
+
+def test_a_gzipped_page_far_larger_than_its_one_wanted_series_is_read():
+    page = gzip.compress(b'other{a="b"} 1\n' * 1_500_000, 1) + gzip.compress(b"a 7\n")
+    with http_server(raw(GZIPPED, page)) as url:
+        source = PageSource(SourceSpec(url, "a"))
+        assert eventually(lambda: source.poll(0.0)).restarted
+        assert source.lifetime().total == 7
+
+
+def test_a_file_that_is_slow_to_parse_leaves_the_step_and_is_reported(tree, monkeypatch):
+    clock, threads, family = itertools.count(step=0.15), [], Exposition.family
+    monkeypatch.setattr("dvfsd.sources.poller.time.thread_time", lambda: next(clock))
+    monkeypatch.setattr(Exposition, "family", lambda *a: threads.append(threading.current_thread()) or family(*a))
+    with daemon_on(tree, THROUGHPUT) as daemon:
+        eventually(lambda: tree.play(daemon.step, 1, 1.0) and len(threads) > 3)
+        assert "slow to parse" in daemon.status()["problems"][0]
+    assert [thread is threading.main_thread() for thread in threads[:3]] == [True, False, False]
+
+
+def test_a_count_is_as_old_as_its_file(tmp_path):
+    (path := tmp_path / "count").write_text("1")
+    (source := PageSource(SourceSpec(str(path)))).poll(0.0)
+    path.write_text("5")
+    os.utime(path, (0, path.stat().st_mtime - 40))
+    assert 40 <= source.poll(100.0).age_s < 100
+
+
+def test_sources_ranks_the_page_and_prints_workloads_that_load(tmp_path):
+    counts = itertools.count(100, 100)
+
+    def answer(handler):
+        n = next(counts)
+        buckets = "".join(f'http_ms_bucket{{le="{le}"}} {n * (le != 5)}\n' for le in (5, 10, 25, "+Inf"))
+        other = f'size_bytes_bucket{{le="1"}} {n}\nsize_bytes_bucket{{le="+Inf"}} {n}\n# TYPE up gauge\nup 1\n'
+        raw(f"HTTP/1.0 200 OK\r\n\r\ngo_allocs_total {n * 99}\njobs_total {n}\n{buckets}{other}".encode())(handler)
+
+    with http_server(answer) as url:
+        text = cli("sources", url, "--wait", "0.1s").stdout
+        assert "histogram in ms" in text and "5 ms to 25 ms" in text and "measures bytes" in text
+        (tmp_path / "c.toml").write_text(text[text.index("[[workload]]") :])
+        assert ('target = "25ms"' in text, 'metric = "jobs_total"' in text) == (True, True)
+        probe = cli("check-config", "--probe", tmp_path / "c.toml")
+    assert (probe.exit_code, "buckets from 5 ms to 25 ms, 0 % late now" in probe.stdout) == (0, True)
+
+
+def test_a_probe_on_a_simulated_host_still_reads_the_real_file(tmp_path):
+    (tmp_path / "c.toml").write_text(THROUGHPUT)
+    probe = cli("check-config", "--probe", "--simulate", "web", tmp_path / "c.toml")
+    assert (probe.exit_code, "No such file" in probe.stderr) == (1, True)

@@ -1,0 +1,67 @@
+import json
+from contextlib import contextmanager, suppress
+from urllib.parse import parse_qs, urlsplit
+
+import pytest
+from hypothesis import given
+
+from dvfsd.errors import SourceError
+from dvfsd.sources.query import parse_answer
+from harness import LATENCY, damaged, eventually, http_server, source_of
+
+
+def vector(*values):
+    result = [{"metric": {}, "value": [1.0, value]} for value in values]
+    return json.dumps({"status": "success", "data": {"resultType": "vector", "result": result}}).encode()
+
+
+@contextmanager
+def prometheus(body):
+    def answer(handler):
+        asked.append(urlsplit(handler.path))
+        handler.wfile.write(b"HTTP/1.0 200 OK\r\n\r\n" + body)
+
+    asked = []
+    with http_server(answer) as url:
+        yield f'source = "{url.removesuffix("/metrics")}"\n', asked
+
+
+def test_the_query_is_a_parameter_and_a_rate_is_taken_once_in_each_range(tmp_path):
+    query = 'sum(rate(a_total{b="&time=0#[9h] é"}[30s]))'
+    with prometheus(vector("2.5")) as (keys, asked):
+        source = source_of(tmp_path, f"{keys}query = '{query}'")
+        totals = [eventually(lambda now=now: source.poll(now)).total for now in (0.0, 10.0, 20.0, 40.0, 50.0)]
+    assert (asked[0].path, parse_qs(asked[0].query)) == ("/api/v1/query", {"query": [query]})
+    assert [bool(total) for total in totals].count(True) == 1
+    assert sum(totals) == pytest.approx(100, rel=0.01)
+
+
+@pytest.mark.parametrize(
+    ("query", "goal", "cause"),
+    [
+        ("sum(a_total)", {}, "a count and not a rate"),
+        ("increase(a_total[1m])", {}, "a count and not a rate"),
+        ("job:p99", {"goal": LATENCY}, "metric_unit"),
+        ("1000 * job:t_seconds:p99", {"goal": LATENCY}, "metric_unit"),
+        ("histogram_quantile(0.5, rate(t_seconds_bucket[1m]))", {"goal": LATENCY}, "quantile 0.5"),
+    ],
+)
+def test_a_query_whose_answer_would_be_misread_is_refused(tmp_path, query, goal, cause):
+    with prometheus(vector("1")) as (keys, _), pytest.raises(SourceError, match=cause):
+        source = source_of(tmp_path, f"{keys}query = '{query}'", **goal)
+        eventually(lambda: source.poll(0.0))
+
+
+@pytest.mark.parametrize(
+    ("body", "cause"),
+    [(vector(), "0 series"), (vector("1", "2"), "sum"), (vector("+Inf"), "neither"), (b"<html>", "base URL")],
+)
+def test_an_answer_that_is_not_one_number_is_refused(body, cause):
+    with pytest.raises(SourceError, match=cause):
+        parse_answer(body, [])
+
+
+@given(damaged(vector("0.25")))
+def test_a_damaged_answer_gives_a_number_or_a_source_error(body):
+    with suppress(SourceError):
+        assert not parse_answer(body, []) < 0
