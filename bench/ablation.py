@@ -5,6 +5,7 @@ each setting, which starts as a plain mean and is spread to neighbouring setting
 Doubt falls with the number of visits, a step change resets the scale, and each CPU has averages of its own.
 """
 
+import math
 from collections.abc import Iterator
 from contextlib import contextmanager
 from itertools import product
@@ -25,6 +26,7 @@ from dvfsd.models.tail import QuantileModel
 
 # Two readings in a row that are off by more than this, on the same side, are a new phase.
 _JUMP = 0.07
+_POOLED_ITEMS = 12
 
 
 class Tuning(NamedTuple):
@@ -106,8 +108,13 @@ def moving_averages(tuning: Tuning) -> Iterator[None]:
         expected, anchored, model._anchored = float(x[rate._PROGRESS]), model._anchored, True
         x[rate._PROGRESS] = 0.0
         if anchored and expected > 0 and model._before is not None:
-            error = min(counted / expected - 1, 1.0)
-            averages(model, rate._ITEMS, rate._ITEMS).add(x, model.P, model._before, error)
+            # A few whole items are too coarse for a rate, so they are pooled first.
+            pool = vars(model).get("pool", (0.0, 0.0, 0.0))
+            counts, hoped, rows = pool[0] + counted, pool[1] + expected, pool[2] + expected * model._before
+            vars(model)["pool"] = counts, hoped, rows
+            if counts * model._unit >= _POOLED_ITEMS:
+                del vars(model)["pool"]
+                averages(model, rate._ITEMS, rate._ITEMS).add(x, model.P, rows / hoped, math.log(counts / hoped))
         return counted if anchored else expected
 
     def update_programs(model: Programs, seconds: float, log_rates: Array, cores: Array, uncore: int) -> float:
@@ -120,7 +127,10 @@ def moving_averages(tuning: Tuning) -> Iterator[None]:
         model.chances, model.born = np.vstack([np.diag(model.members), np.zeros(count)]), []
         for cpu in seen:
             x, row, first = model.x[cpu], model.rows[cpu], cpu not in vars(model).get("averages", ())
-            averages(model, cpu).add(x, model.P[cpu], row, log_rates[cpu] - x[SCALE] - row @ x)
+            if averages(model, cpu).add(x, model.P[cpu], row, log_rates[cpu] - x[SCALE] - row @ x):
+                # It is another program, so its curve starts afresh, with a probe.
+                del vars(model)["averages"][cpu]
+                x[layout.shape], first = layout.x[layout.shape], False
             model.born += [cpu] * first
         return 0.0
 

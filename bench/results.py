@@ -11,9 +11,11 @@ from itertools import product
 from pathlib import Path
 from statistics import mean, stdev
 
+from bench import holdback
 from bench.ablation import Tuning, moving_averages, tunings
 from bench.surfaces import measured_scenarios
-from dvfsd.cli._comparison import as_part, workload_text
+from dvfsd.analysis.charts import draw_outcome
+from dvfsd.cli._comparison import workload_text
 from dvfsd_sim.compare import Comparison, compare, play_dvfsd, play_rival
 from dvfsd_sim.kernel import KERNEL_GOVERNORS
 from dvfsd_sim.scenario import BUILT_IN, Scenario, load_scenario
@@ -22,6 +24,7 @@ from dvfsd_sim.score import Score, score
 _DOCS = Path(__file__).parents[1] / "docs"
 _SEEDS, _DURATION_S = range(3), 160
 _TIE = 0.005
+_HOLDBACK_SEEDS, _HOLDBACK_DAYS = 30, 7
 _ALWAYS = ("dvfsd", "POET", "best fixed", "oracle")
 _Run = tuple[float, Score]  # the cost against the host's own, and the whole score
 
@@ -123,12 +126,48 @@ def _ablation(runs: dict[str, list[_Run]], averages: dict[str, dict[Tuning, list
     ]
 
 
+def _holdback(seed: int) -> tuple[holdback.Measured, holdback.Measured]:
+    return holdback.measure(seed, _HOLDBACK_DAYS), holdback.measure(seed, _HOLDBACK_DAYS, placebo=True)
+
+
+def _holdback_text(runs: Sequence[tuple[holdback.Measured, holdback.Measured]]) -> str:
+    real, placebos = zip(*runs, strict=True)
+    true, half = mean(run.true_watts for run in real), mean(run.high_watts - run.low_watts for run in real) / 2
+    day_s, held, nothing = holdback.DAY_S, sum(run.holds for run in real), sum(run.holds for run in placebos)
+    return f"""## The measured saving
+
+A service whose load swings sevenfold every {day_s} s runs for {_HOLDBACK_DAYS * day_s} s, with a holdback of
+{100 * holdback.SHARE:g} % (`bench/holdback.py`). Two more runs on the same load give the truth: {true:.1f} W.
+The 95 % interval, on average ± {half:.1f} W, holds it on {held} of {len(runs)} seeds. In a dry run, which is a
+placebo, it holds zero on {nothing}.
+"""
+
+
+def _bands_text(comparisons: Sequence[Comparison]) -> str:
+    held: dict[str, list[float]] = {}
+    for comparison in comparisons:
+        columns, name = comparison.timeline.columns(), comparison.scenario.name
+        key = "top_rate_per_second" if comparison.goal.name == "throughput" else "demand"
+        if f"{key}_truth" in columns and name in BUILT_IN:
+            inside = abs(columns[key] - columns[f"{key}_truth"]) <= 2 * columns[f"{key}_stddev"]
+            held.setdefault(name, []).append(float(inside.mean()))
+    shares = ", ".join(f"{name} {100 * mean(each):.0f} %" for name, each in held.items())
+    return f"""## Error bars
+
+Where the settings vary and the load follows the model, ± 2 σ holds the truth 90 to 99 % of the time
+(`tests/models/test_rate.py`). In closed loop the bars that `status` shows can be too narrow: the demand filter is
+slow on purpose, and `throughput` seldom visits the top step whose rate it reports. They hold the truth this often:
+{shares}.
+"""
+
+
 def main() -> None:
     if "DVFSD_DATA" not in os.environ:
         sys.exit("set DVFSD_DATA to the folder that holds surfaces/; bench/surfaces.py says where they come from")
     with ProcessPoolExecutor() as pool:
         jobs = list(product(_cases(), _SEEDS))
         done = dict(zip(jobs, pool.map(_compare, jobs), strict=True))
+        held_back = list(pool.map(_holdback, range(_HOLDBACK_SEEDS)))
     measured, sections, losses, ours = [], [], [], {}
     for name, scenario in _cases().items():
         comparisons = [done[name, seed][0] for seed in _SEEDS]
@@ -159,13 +198,15 @@ def main() -> None:
         "Leaving the oracle aside:\n",
         "\n".join(losses or ["- Nowhere, in these cases."]) + "\n",
         *_ablation(ours, averages),
+        _bands_text([comparison for comparison, _ in done.values()]),
+        _holdback_text(held_back),
         "## The built-in scenarios\n",
         "These use synthetic power tables. A job that is always busy gets the top step from each of the kernel's\n"
         "governors but `powersave`, so only the host's own is listed for it.\n",
         *sections,
     ]
     (_DOCS / "results.md").write_text("\n".join(page))
-    (_DOCS / "encode.png").write_bytes(as_part(compare(load_scenario("encode")), "png").svg)
+    (_DOCS / "encode.png").write_bytes(draw_outcome(compare(load_scenario("encode")).outcome, "png"))
 
 
 if __name__ == "__main__":

@@ -1,5 +1,6 @@
 """One step of the cycle: sample, estimate, decide, apply, report."""
 
+import enum
 import math
 from collections.abc import Sequence
 from os import PathLike
@@ -13,12 +14,15 @@ from dvfsd.backend import Array, Backend, Band, Sample
 from dvfsd.config import Config
 from dvfsd.control.delivery import Delivery
 from dvfsd.control.fitness import check_fitness
+from dvfsd.control.holdback import Holdback
 from dvfsd.control.meter import Meter, Spent, Totals
 from dvfsd.control.model_store import ModelStore
-from dvfsd.control.roster import Roster
-from dvfsd.control.status import Hindrances, Reporter, Status, policy_rows, uncore_rows, waiting_row
+from dvfsd.control.placement import Placement
+from dvfsd.control.state_log import LOOK_S, StateLog
+from dvfsd.control.status import Hindrances, Reporter, Status, cpu_columns, policy_rows, uncore_rows, waiting_row
 from dvfsd.control.workload import Workload
 from dvfsd.errors import DvfsdError
+from dvfsd.goals import State
 from dvfsd.linux.backend import LinuxBackend
 
 # Whatever need not happen at every step waits for a review.
@@ -30,23 +34,32 @@ _IDLE_S, _IDLE_WITH_URL_S = 1.0, 1.5
 _SAVE_S = 600.0
 # Utilisation over less than one tick of /proc/stat means nothing.
 _SHORTEST_STEP_S = 0.01
+# While the host has its own settings, dvfsd all but sleeps, so that its own cost counts against it.
+_RELEASED_S = 3.5
+
+
+class Mode(enum.Enum):
+    STEERING = enum.auto()
+    HOLDBACK = enum.auto()  # the host has its own settings back, within the caps and frequency limits
+    RELEASED = enum.auto()  # the host has all its own settings back, and dvfsd only measures
 
 
 class Cycle:
     """The control cycle on any backend."""
 
-    roster: Roster
+    placement: Placement
     _band: Band
     _uncore_khz: dict[int, float]
 
-    def __init__(self, config: Config, backend: Backend) -> None:
+    def __init__(self, config: Config, backend: Backend, seed: int | None = None) -> None:
         self.config, self.backend = config, backend
-        self.totals, self._reporter = Totals(), Reporter()
+        self.totals, self.reporter, self._state_log = Totals(), Reporter(), StateLog()
+        self._holdback = Holdback(backend, self.settle, seed)
         self.steps, self.idle = 0, False
         self.sample: Sample | None = None
-        self._steering, self._rebuilt = True, True
+        self.mode, self._rebuilt = Mode.STEERING, True
         self._unsteered: Array | None = None  # a mask of the policies that no band reaches, if there are any
-        self.now = self._review_at = self._save_at = -math.inf
+        self.now = self._review_at = self._look_at = self._save_at = -math.inf
 
     def __enter__(self) -> Self:
         self.backend.open()
@@ -64,8 +77,8 @@ class Cycle:
         try:
             self.backend.close()
         finally:
-            self.roster.close()
-            self._store.save(self.meter.learned.estimates())
+            self.placement.close()
+            self._save()
 
     def step(self, now: float) -> float:
         """Returns the time of the next step."""
@@ -86,12 +99,8 @@ class Cycle:
         self._apply(now, review=review)
         if review or went_back:
             self._review(now)
-        if self.idle:
-            return now + self._idle_s
-        interval_s = self.config.interval_s
-        return now + min(
-            (workload.goal.next_s or interval_s for workload in self.roster.workloads), default=interval_s
-        )
+        self._hold_back(sample)
+        return self._next_step(now)
 
     def reload(self, config: Config, *, check: bool = True) -> None:
         """Switch configuration without giving the CPUs back. If it does not fit, nothing changes."""
@@ -103,7 +112,7 @@ class Cycle:
             config.interval_s,
             config.counters,
         ):
-            self._enlist(self.roster.workloads)
+            self._enlist(self.placement.workloads)
         else:
             self._rebuild()
 
@@ -112,18 +121,20 @@ class Cycle:
         self.meter.review(self.now)
         return self.totals.spent
 
-    def set_steering(self, steering: bool) -> None:
-        """While off, the host has its own settings back, and dvfsd only measures."""
-        self._steering = steering
-        self.backend.claim(self.roster.claimed & steering, self.roster.capping)
+    def set_mode(self, mode: Mode) -> None:
+        self.mode, placement = mode, self.placement
+        claimed = placement.limited if mode is Mode.HOLDBACK else placement.claimed & (mode is Mode.STEERING)
+        self.backend.claim(claimed, placement.capping)
         self._uncore_khz = {}
         self.backend.apply_uncore({})
+        if mode is Mode.RELEASED:
+            self._holdback.abandon()
 
     def status(self) -> Status:
-        backend, roster = self.backend, self.roster
+        backend, placement = self.backend, self.placement
         hindrances = Hindrances(backend, self._delivery)
-        rows = [self._reporter.describe(w, hindrances, self.now, idle=self.idle) for w in roster.workloads]
-        for config in roster.waiting:
+        rows = [self.reporter.describe(w, hindrances, self.now, self._rest) for w in placement.workloads]
+        for config in placement.waiting:
             reason = f"{config.unit} is not running." if config.unit else "Its CPUs are offline or have no policy."
             rows.append(waiting_row(config.name, config.aim.goal.name, reason))
         return {
@@ -131,21 +142,52 @@ class Cycle:
             "simulated": backend.simulated,
             "dry_run": backend.dry_run,
             "idle": self.idle,
-            "on_battery": roster.on_battery,
-            "temperature_celsius": roster.celsius,
+            "on_battery": placement.on_battery,
+            "temperature_celsius": placement.celsius,
             "energy_joules": self.totals.coarse_joules,
             "power_watts": self.totals.coarse_watts,
             "contested_policies": sum(kind == "rival" for kind, _ in backend.problems.active),
             "errors": dict(backend.problems.counts),
             "problems": list(backend.problems.active.values())[:20],
             "workloads": rows,
-            "policies": policy_rows(backend.topology, hindrances, self.meter, self._band, roster.workloads),
+            "policies": policy_rows(backend.topology, hindrances, self.meter, self._band, placement.workloads),
             "uncores": uncore_rows(backend),
+            "cpus": cpu_columns(backend.topology, self.meter),
+            "saving": self._holdback.status(),
         }
 
+    @property
+    def _rest(self) -> State | None:
+        """Why no goal is at work just now, if none is."""
+        return State.HOLDBACK if self.mode is Mode.HOLDBACK else State.IDLE if self.idle else None
+
+    def _hold_back(self, sample: Sample | None) -> None:
+        if self.mode is Mode.RELEASED:
+            return
+        if sample:
+            self._holdback.step(sample, self.placement.workloads)
+        else:
+            self._holdback.abandon()
+        if self._holdback.holding != (self.mode is Mode.HOLDBACK):
+            self.set_mode(Mode.HOLDBACK if self._holdback.holding else Mode.STEERING)
+            self._apply(self.now, review=True)
+
+    def _next_step(self, now: float) -> float:
+        interval_s, workloads = self.config.interval_s, self.placement.workloads
+        watched = self.mode is Mode.HOLDBACK and any(w.goal.caps_power or w.heat for w in workloads)
+        # A dry run is a placebo, so its two kinds of block must not differ even in dvfsd's own cost.
+        if self.mode is not Mode.STEERING and not watched and not self.backend.dry_run:
+            edge = self._holdback.block.next_edge if self._holdback.block else math.inf
+            return max(min(now + _RELEASED_S, edge), now + interval_s)
+        return now + (
+            self._idle_s
+            if self.idle
+            else min((w.goal.next_s or interval_s for w in workloads), default=interval_s)
+        )
+
     def _estimate_and_decide(self, sample: Sample, *, review: bool) -> None:
-        workloads = self.roster.workloads
-        self.meter.add(sample, read_now=review or self.roster.needs_watts)
+        workloads = self.placement.workloads
+        self.meter.add(sample, read_now=review or self.placement.needs_watts)
         for workload in workloads:
             workload.estimate(sample, review=review)
         if review:
@@ -157,42 +199,54 @@ class Cycle:
                 for workload in workloads:
                     workload.demand.restart()
         for workload in workloads:
-            workload.decide(self.meter.watts, review=review, idle=self.idle, steering=self._steering)
+            workload.decide(self.meter.watts, review=review, idle=self.idle, steering=self.mode is Mode.STEERING)
 
     def _fail_open(self, now: float) -> None:
         self._rebuilt = self.idle = False
         self.meter.restart(now)
-        for workload in self.roster.workloads:
+        for workload in self.placement.workloads:
             workload.fail_open()
             if workload.feed:
                 workload.feed.interrupt()
 
     def _apply(self, now: float, *, review: bool) -> None:
-        band = self.roster.arbiter.band() if self._steering else self._topology.open_band
+        band = self._topology.open_band if self.mode is Mode.RELEASED else self.placement.arbiter.band()
         self.backend.apply(band, now)
-        if self.roster.steers_uncore and self._steering:
-            uncore_khz = {package: w.uncore_khz for w in self.roster.workloads for package in w.uncores}
+        if self.placement.steers_uncore and self.mode is not Mode.RELEASED:
+            steered = (w for w in self.placement.workloads if self.mode is Mode.STEERING or w.goal.caps_power)
+            uncore_khz = {package: w.uncore_khz for w in steered for package in w.uncores}
             if uncore_khz != self._uncore_khz:
                 self._uncore_khz = uncore_khz
                 self.backend.apply_uncore(uncore_khz)
         if band is not self._band or review:
             self._band = band
-            for workload in self.roster.workloads:
+            for workload in self.placement.workloads:
                 workload.note_applied(band, self._unsteered)
 
     def _review(self, now: float) -> None:
         self._review_at = now + _REVIEW_S - self.config.interval_s / 2
         self.meter.review(now)
-        self.roster.arbiter.report_conflicts(self.backend.problems)
+        self.placement.arbiter.report_conflicts(self.backend.problems)
         self.backend.review(now)
         self._find_unsteered()
         if self.backend.topology is not self._topology:
             self._rebuild()
-        elif self.roster.review(now, idle=self.idle):
-            self.set_steering(self._steering)
+        elif self.placement.review(now, idle=self.idle):
+            self._holdback.abandon()
+            self.set_mode(self.mode)
+        if now >= self._look_at and self.mode is not Mode.RELEASED:
+            self._look_at, hindrances = now + LOOK_S, Hindrances(self.backend, self._delivery)
+            workloads = self.placement.workloads
+            self._state_log.look(
+                {w.config.name: self.reporter.state(w, hindrances, now, self._rest) for w in workloads}
+            )
         if now >= self._save_at:
             self._save_at = now + _SAVE_S
-            self._store.save(self.meter.learned.estimates())
+            self._save()
+
+    def _save(self) -> None:
+        self._store.save(self.meter.learned.estimates())
+        self._holdback.save()
 
     def _find_unsteered(self) -> None:
         backend, hands_off = self.backend, self.backend.hands_off()
@@ -204,23 +258,24 @@ class Cycle:
 
     def _rebuild(self) -> None:
         held_khz = {
-            w.config.name: float(w.band.ceiling_khz.max()) for w in self.roster.workloads if w.goal.caps_power
+            w.config.name: float(w.band.ceiling_khz.max()) for w in self.placement.workloads if w.goal.caps_power
         }
-        self.roster.close()
+        self.placement.close()
         self.meter = Meter(self.backend, self.config, self.totals, self.meter.learned.estimates())
         self._rebuilt = True
         self._enlist()
-        for workload in self.roster.workloads:
+        for workload in self.placement.workloads:
             workload.resume(held_khz.get(workload.config.name, math.inf))
 
     def _enlist(self, kept: Sequence[Workload] = ()) -> None:
         self._topology, self._band = self.backend.topology, self.backend.topology.open_band
-        self.roster = Roster(self.backend, self.config, self.meter.power, kept)
+        self.placement = Placement(self.backend, self.config, self.meter.power, kept)
         self._find_unsteered()
         self.idle, self._delivery = False, Delivery(self.backend)
-        polls_urls = any(workload.feed and workload.feed.off_loop for workload in self.roster.workloads)
+        polls_urls = any(workload.feed and workload.feed.off_loop for workload in self.placement.workloads)
         self._idle_s = max(_IDLE_WITH_URL_S if polls_urls else _IDLE_S, self.config.interval_s)
-        self.set_steering(self._steering)
+        self._holdback.configure(self.config)
+        self.set_mode(self.mode)
 
 
 class Daemon:

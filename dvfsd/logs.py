@@ -10,6 +10,12 @@ _ALWAYS_LOGGED_EPISODES = 3
 _MOST_REMEMBERED = 1000
 
 
+def only_warnings() -> None:
+    """For commands whose own output says all that the daemon's running commentary would."""
+    if log.level == logging.INFO:
+        log.setLevel(logging.WARNING)
+
+
 def printable(text: str) -> str:
     """`text` on one line, with control characters spelt out."""
     return text if text.isprintable() else "".join(c if c.isprintable() else ascii(c)[1:-1] for c in text)

@@ -71,9 +71,9 @@ def scenario(name, *, seconds=30, keys=None, load=None, **changes):
 
 
 @contextmanager
-def simulated(chosen, configuration=None):
+def simulated(chosen, configuration=None, seed=0, **options):
     """Yields the cycle, the plant, and `run(seconds)`, which returns watts and items a second."""
-    backend, clock = SimBackend(chosen, scored=True), [0.0]
+    backend, clock = SimBackend(chosen, seed, scored=True, **options), [0.0]
     plant = backend.plant
 
     def run(seconds):
@@ -82,7 +82,7 @@ def simulated(chosen, configuration=None):
             clock[0] = round(cycle.step(clock[0]), 6)
         return (plant.joules - joules) / (plant.now - began), (plant.app.done - done) / (plant.now - began)
 
-    with Cycle(configuration or chosen.config(), backend) as cycle:
+    with Cycle(configuration or chosen.config(), backend, seed) as cycle:
         yield cycle, plant, run
         assert backend.problems.counts["internal"] == 0
 

@@ -65,3 +65,32 @@ tests:
           - exp_labels: { severity: warning, instance: a }
             exp_annotations: { summary: Another program sets the CPU frequency on a; see dvfsd doctor }
       - { alertname: DvfsdRivalWriter, eval_time: 30m, exp_alerts: [] }
+
+  - name: the fleet saving counts live hosts that know theirs
+    interval: 1m
+    input_series:
+      - { series: 'dvfsd_info{instance="a",mode="live"}', values: "1x5" }
+      - { series: 'dvfsd_saving_known{instance="a"}', values: "1x5" }
+      - { series: 'dvfsd_saving_watts{instance="a",bound="value"}', values: "10x5" }
+      - { series: 'dvfsd_saving_watts{instance="a",bound="low"}', values: "7x5" }
+      - { series: 'dvfsd_saving_watts{instance="a",bound="high"}', values: "13x5" }
+      - { series: 'dvfsd_saving_accumulated_joules{instance="a",bound="value"}', values: "1000x5" }
+      - { series: 'dvfsd_info{instance="b",mode="live"}', values: "1x5" }
+      - { series: 'dvfsd_saving_known{instance="b"}', values: "1x5" }
+      - { series: 'dvfsd_saving_watts{instance="b",bound="value"}', values: "20x5" }
+      - { series: 'dvfsd_saving_watts{instance="b",bound="low"}', values: "16x5" }
+      - { series: 'dvfsd_saving_watts{instance="b",bound="high"}', values: "24x5" }
+      - { series: 'dvfsd_saving_accumulated_joules{instance="b",bound="value"}', values: "2000x5" }
+      - { series: 'dvfsd_info{instance="placebo",mode="dry_run"}', values: "1x5" }
+      - { series: 'dvfsd_saving_known{instance="placebo"}', values: "1x5" }
+      - { series: 'dvfsd_saving_watts{instance="placebo",bound="value"}', values: "5x5" }
+      - { series: 'dvfsd_saving_watts{instance="placebo",bound="low"}', values: "0x5" }
+      - { series: 'dvfsd_saving_watts{instance="placebo",bound="high"}', values: "10x5" }
+      - { series: 'dvfsd_saving_accumulated_joules{instance="placebo",bound="value"}', values: "500x5" }
+      - { series: 'dvfsd_info{instance="c",mode="live"}', values: "1x5" }
+      - { series: 'dvfsd_info{instance="d",mode="live"}', values: "1x5" }
+    promql_expr_test:
+      - { expr: "fleet:dvfsd_saving_watts:sum", eval_time: 3m, exp_samples: [{ labels: "fleet:dvfsd_saving_watts:sum", value: 30 }] }
+      - { expr: "fleet:dvfsd_saving_watts:margin", eval_time: 3m, exp_samples: [{ labels: "fleet:dvfsd_saving_watts:margin", value: 5 }] }
+      - { expr: "fleet:dvfsd_saving_accumulated_joules:sum", eval_time: 3m, exp_samples: [{ labels: "fleet:dvfsd_saving_accumulated_joules:sum", value: 3000 }] }
+      - { expr: "fleet:dvfsd_saving_known:ratio", eval_time: 3m, exp_samples: [{ labels: "fleet:dvfsd_saving_known:ratio", value: 0.5 }] }

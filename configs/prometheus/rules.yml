@@ -5,6 +5,19 @@ groups:
       - record: origin:dvfsd_power_watts:sum
         expr: sum by (origin) (dvfsd_power_watts)
 
+      # Hosts measure independently, so the half widths of their 95 % intervals add in quadrature.
+      # Only live hosts count: a dry run is a placebo, and a simulated host saves nothing.
+      - record: fleet:dvfsd_saving_watts:sum
+        expr: sum(dvfsd_saving_watts{bound="value"} and on (instance) dvfsd_info{mode="live"})
+      - record: fleet:dvfsd_saving_watts:margin
+        expr: >-
+          sqrt(sum(((dvfsd_saving_watts{bound="high"} - ignoring (bound) dvfsd_saving_watts{bound="low"}) / 2) ^ 2
+          and on (instance) dvfsd_info{mode="live"}))
+      - record: fleet:dvfsd_saving_accumulated_joules:sum
+        expr: sum(dvfsd_saving_accumulated_joules{bound="value"} and on (instance) dvfsd_info{mode="live"})
+      - record: fleet:dvfsd_saving_known:ratio
+        expr: sum(dvfsd_saving_known and on (instance) dvfsd_info{mode="live"}) / count(dvfsd_info{mode="live"})
+
       - alert: DvfsdGoalMissed
         expr: sum without (state) (dvfsd_workload_state{state=~"missed|unreachable|elsewhere|capped"}) > 0
         for: 10m

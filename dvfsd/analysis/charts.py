@@ -9,10 +9,12 @@ from matplotlib import rc_context
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from dvfsd.analysis.outcome import Outcome
 from dvfsd.backend import Array
 
 _OURS, _RIVAL, _MISSED, _TRUTH = "#0b6fb8", "#555555", "#c2410c", "#111111"
-_MOST_POINTS = 1500
+_HOST = "#9a9a9a"
+_MOST_POINTS, _MOST_LABELS = 1500, 30
 # Names come from users, so "$" must not start mathematics.
 _STYLE: dict[Any, Any] = {
     "text.parse_math": False,
@@ -32,7 +34,6 @@ class Point(NamedTuple):
     cost: float
     miss: float
     met: bool
-    cost_range: tuple[float, float] | None = None
 
 
 class Scatter(NamedTuple):
@@ -52,10 +53,40 @@ def draw(columns: Mapping[str, Array], top_khz: float, scatter: Scatter | None, 
         _over_time(load, band, estimate, columns, top_khz / 1e6)
         if scatter:
             _cost_against_miss(figure.add_subplot(grid[:, 1]), scatter)
-        output = io.BytesIO()
-        figure.savefig(
-            output, format=file_format, dpi=110, metadata={"Date": None} if file_format == "svg" else {}
-        )
+        return _saved(figure, file_format)
+
+
+def draw_outcome(outcome: Outcome, file_format: str = "svg") -> bytes:
+    """What was achieved, against the target."""
+    if not outcome.lines and not outcome.blocks:
+        return b""
+    with rc_context(_STYLE):
+        figure = Figure(figsize=(11, 3.2), layout="constrained")
+        axes = figure.add_subplot()
+        for name, (seconds, values) in outcome.lines.items():
+            every = slice(None, None, max(len(seconds) // _MOST_POINTS, 1))
+            axes.plot(seconds[every], values[every], color=_OURS if name == "dvfsd" else _HOST, label=name)
+        for name, colour in (("dvfsd", _OURS), ("host", _HOST)):
+            if blocks := [block for block in outcome.blocks if block.steered == (name == "dvfsd")]:
+                starts_s, ends_s, _, heights = np.array(blocks).T
+                bars = axes.bar(
+                    starts_s, heights, 0.94 * (ends_s - starts_s), align="edge", color=colour, label=name
+                )
+                if len(outcome.blocks) <= _MOST_LABELS:
+                    axes.bar_label(bars, [name] * len(blocks), padding=2, fontsize=7)
+        if outcome.target is not None:
+            axes.axhline(outcome.target, color=_MISSED, linestyle="--", linewidth=1, label="target")
+        axes.margins(x=0)
+        low, high = axes.get_ylim()
+        axes.set(xlabel="seconds", ylabel=outcome.label, ylim=(min(low, 0), 1.12 * high))
+        axes.set_title("The goal" if outcome.target is not None else "Power", loc="left", fontweight="bold")
+        axes.legend(loc="lower right", bbox_to_anchor=(1, 0.97), ncols=3, frameon=False).set_in_layout(False)
+        return _saved(figure, file_format)
+
+
+def _saved(figure: Figure, file_format: str) -> bytes:
+    output = io.BytesIO()
+    figure.savefig(output, format=file_format, dpi=110, metadata={"Date": None} if file_format == "svg" else {})
     return output.getvalue()
 
 
@@ -120,8 +151,6 @@ def _cost_against_miss(axes: Axes, scatter: Scatter) -> None:
         ours = point.name == "dvfsd"
         colour = _OURS if ours else _RIVAL if point.met else _MISSED
         axes.plot(point.miss, point.cost, "o" if point.met else "x", color=colour, markersize=8 if ours else 5)
-        if point.cost_range:
-            axes.vlines(point.miss, *point.cost_range, color=colour)
         x = float(axes.transAxes.inverted().transform(axes.transData.transform((point.miss, 0)))[0])
         y = min([point.cost, *(other_y - gap for other_x, other_y in placed if abs(other_x - x) < 0.25)])
         placed.append((x, y))

@@ -22,7 +22,9 @@ from dvfsd.inputs.units import SIZE_BYTES
 from dvfsd.models.levels import Levels
 from dvfsd.storage import read_regular
 
-VERSION = 1
+VERSION = 2
+# Version 1 lacks these last columns: what the goal achieved, in its target's unit, and 1 or more if that met it.
+_OUTCOME = ("achieved", "attainment")
 _MAGIC = b'{"format":"dvfsd-recording"'
 _FLUSH_S = 1.0
 # The header is repeated now and then, to take in what has been learned about power.
@@ -55,7 +57,7 @@ class Recorder:
             raise DvfsdError(f"cannot record to {path}: {reason(error)}") from error
 
     def add(self, cycle: Cycle) -> None:
-        workloads = cycle.roster.workloads
+        workloads = cycle.placement.workloads
         if not cycle.sample or not workloads or not all(workload.sample for workload in workloads):
             return
         if workloads != self._workloads or cycle.now >= self._header_at:
@@ -65,12 +67,22 @@ class Recorder:
                 "format": "dvfsd-recording",
                 "version": VERSION,
                 "simulated": cycle.backend.simulated,
-                "columns": COLUMNS,
+                "columns": (*COLUMNS, *_OUTCOME),
             }
             self._header = _line(head | {"workloads": [_describe(workload) for workload in workloads]})
-        self._lines.append(
-            _line([[None if math.isnan(x) else round(x, 4) for x in step_row(w)] for w in workloads])
+        # The outcome moves slowly, and is noted once a second.
+        outcomes = (
+            cycle.reporter.report(w, cycle.now)[2:4] if cycle.now >= self._flush_at else (None, None)
+            for w in workloads
         )
+        rows = [
+            [
+                *(None if math.isnan(x) else round(x, 4) for x in step_row(w)),
+                *(x and float(f"{x:.4g}") for x in outcome),
+            ]
+            for w, outcome in zip(workloads, outcomes, strict=True)
+        ]
+        self._lines.append(_line(rows))
         if cycle.now >= self._flush_at:
             self._flush_at = cycle.now + _FLUSH_S
             self.flush(cycle)
@@ -157,7 +169,7 @@ def read_recording(path: Path, name: str | None = None) -> Recorded:
         try:
             if line.startswith(b"{"):
                 index, header = None, json.loads(line)
-                if header["version"] != VERSION:
+                if (version := header["version"]) not in (1, VERSION):
                     raise DvfsdError(f"{path} has format version {header['version']!r}; a newer dvfsd can read it")
                 here = [str(workload["name"]) for workload in header["workloads"]]
                 names.update(here)
@@ -165,14 +177,16 @@ def read_recording(path: Path, name: str | None = None) -> Recorded:
                 if name in here:
                     found, index = _recorded(header, header["workloads"][here.index(name)]), here.index(name)
             elif index is not None:
-                rows.append(_checked_row(json.loads(line)[index]))
+                rows.append(_checked_row(json.loads(line)[index] + [None] * len(_OUTCOME) * (version == 1)))
         except (ValueError, KeyError, IndexError, TypeError, AttributeError, RecursionError, OverflowError):
             damaged += 1
     if names and name not in names:
         raise DvfsdError(f"{path} has no workload {name!r}; {suggestion(name or '', names)}")
     if not found or len(rows) < 2:
         raise DvfsdError(f"{path} holds no steps yet; record for longer")
-    return found._replace(columns=dict(zip(COLUMNS, np.array(rows).T, strict=True)), damaged_lines=damaged)
+    return found._replace(
+        columns=dict(zip((*COLUMNS, *_OUTCOME), np.array(rows).T, strict=True)), damaged_lines=damaged
+    )
 
 
 def _recorded(header: dict[str, Any], workload: dict[str, Any]) -> Recorded:
@@ -195,9 +209,9 @@ def _recorded(header: dict[str, Any], workload: dict[str, Any]) -> Recorded:
 
 
 def _checked_row(row: list[Any]) -> list[float]:
-    *shares, count = values = [math.nan if value is None else float(value) for value in row]
+    *shares, count, _, _ = values = [math.nan if value is None else float(value) for value in row]
     if (
-        len(values) != len(COLUMNS)
+        len(values) != len(COLUMNS) + len(_OUTCOME)
         or not all(0 <= x < 1e5 for x in shares)
         or not shares[0]
         or count < 0

@@ -12,7 +12,8 @@ from dvfsd.storage import write_atomically
 
 _STYLE = """
 body { font: 15px/1.5 system-ui, sans-serif; color: #1a1a1a; max-width: 68rem; margin: 2rem auto; padding: 0 1rem }
-h2 { margin-top: 2.5rem; border-bottom: 1px solid #ddd } img { width: 100% }
+h1 { font-size: 1rem; color: #666 } h2 { margin-top: 2.5rem; border-bottom: 1px solid #ddd }
+img { width: 100% } .lead { font-size: 1.3rem }
 table { border-collapse: collapse; font-variant-numeric: tabular-nums; display: block; overflow-x: auto }
 th, td { padding: .15rem .8rem; text-align: right; border-bottom: 1px solid #eee }
 th:first-child, td:first-child { text-align: left }
@@ -21,9 +22,11 @@ th:first-child, td:first-child { text-align: left }
 
 class Part(NamedTuple):
     heading: str
-    notes: Sequence[str] = ()
-    svg: bytes = b""
+    lead: str = ""  # one sentence: the goal, whether it was met, and the saving
+    goal_svg: bytes = b""
     table: Sequence[Sequence[str]] = ()  # the first row is the header
+    notes: Sequence[str] = ()
+    details_svg: bytes = b""
 
 
 def check_report(path: Path) -> None:
@@ -36,20 +39,27 @@ def check_report(path: Path) -> None:
         raise DvfsdError(f"cannot write {path}: give the path of a file in a folder that exists")
 
 
+def _image(svg: bytes, meaning: str) -> list[str]:
+    # As an image, nothing inside the chart can act as part of the page.
+    return [f'<img alt="{meaning}" src="data:image/svg+xml;base64,{base64.b64encode(svg).decode()}">'] * bool(svg)
+
+
 def write_report(path: Path, title: str, parts: Sequence[Part]) -> None:
     body = []
     for part in parts:
-        body += [f"<h2>{escape(part.heading)}</h2>", *(f"<p>{escape(note)}</p>" for note in part.notes)]
-        if part.svg:
-            encoded = base64.b64encode(part.svg).decode()
-            # As an image, nothing inside the chart can act as part of the page.
-            body.append(f'<img alt="Charts: {escape(part.heading)}" src="data:image/svg+xml;base64,{encoded}">')
+        body.append(f"<h2>{escape(part.heading)}</h2>")
+        body += [f'<p class="lead">{escape(part.lead)}</p>'] * bool(part.lead)
+        body += _image(part.goal_svg, "What was achieved, against the target")
         if part.table:
             rows = (
                 "".join(f"<{tag}>{escape(cell)}</{tag}>" for cell in row)
                 for tag, row in zip(["th"] + ["td"] * len(part.table), part.table, strict=False)
             )
             body.append(f"<table>{''.join(f'<tr>{row}</tr>' for row in rows)}</table>")
+        body += [
+            *(f"<p>{escape(note)}</p>" for note in part.notes),
+            *_image(part.details_svg, "Load and frequency"),
+        ]
     page = [
         '<!DOCTYPE html><html lang="en"><meta charset="utf-8"><meta name="viewport" content="width=device-width">',
         f"<title>{escape(title)}</title><style>{_STYLE}</style><h1>{escape(title)}</h1>",

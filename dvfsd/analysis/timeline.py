@@ -38,9 +38,9 @@ class Timeline:
         self.top_khz = math.nan
 
     def add(self, cycle: Cycle, truth: Mapping[str, float] = {}) -> None:
-        if not cycle.sample or not cycle.roster.workloads or not cycle.roster.workloads[0].sample:
+        if not cycle.sample or not cycle.placement.workloads or not cycle.placement.workloads[0].sample:
             return
-        workload = cycle.roster.workloads[0]
+        workload = cycle.placement.workloads[0]
         self.top_khz = float(workload.topology.per_cpu(workload.topology.top_khz).mean())
         row = dict(zip(COLUMNS, step_row(workload), strict=True))
         for name, (value, stddev) in workload.goal.report().estimates.items():

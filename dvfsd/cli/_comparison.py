@@ -4,9 +4,9 @@ from collections.abc import Sequence
 from typing import Any
 
 from dvfsd.analysis.report import Part
+from dvfsd.analysis.wording import change_text, headline, target_text
 from dvfsd.config import WorkloadConfig
-from dvfsd.goals import GOALS, GoalSpec
-from dvfsd.inputs.units import figure
+from dvfsd.inputs.units import figure, percent
 from dvfsd_sim.compare import RIVALS, Comparison
 
 FOOTNOTE = (
@@ -15,9 +15,20 @@ FOOTNOTE = (
 )
 
 
-def target_text(goal: GoalSpec) -> str:
-    kind = GOALS[goal.name].target_type if goal.name in GOALS else None
-    return kind.show(goal.target) if kind and goal.target else ""
+def saving_text(comparison: Comparison) -> str:
+    scores, host = comparison.scores, comparison.scenario.governor
+    if comparison.goal.name == "power":
+        work, power = (
+            percent(1 / comparison.relative_cost("dvfsd")),
+            percent(scores["dvfsd"].watts / scores[host].watts),
+        )
+        return f"dvfsd did {work} of {host}'s work on {power} of its power"
+    noun = scores["dvfsd"].cost_name.replace("/", " for each ")
+    return f"dvfsd used {change_text(comparison.relative_cost('dvfsd') - 1, noun)} than {host}"
+
+
+def lead(comparison: Comparison) -> str:
+    return headline(comparison.goal, comparison.scores["dvfsd"].met, f"{saving_text(comparison)} (simulated)")
 
 
 def workload_text(workload: WorkloadConfig) -> str:
@@ -30,6 +41,7 @@ def as_data(comparison: Comparison) -> dict[str, Any]:
         "scenario": comparison.scenario.name,
         "goal": goal.name,
         "target": goal.target,
+        "summary": lead(comparison),
         "baseline": comparison.scenario.governor,
         "cost_name": ours.cost_name,
         "miss_name": ours.miss_name,
@@ -48,7 +60,15 @@ def as_data(comparison: Comparison) -> dict[str, Any]:
 
 def detail_rows(comparison: Comparison) -> list[list[str]]:
     ours = comparison.scores["dvfsd"]
-    return [["governor", "watts", ours.cost_name, ours.miss_name, f"at most {ours.allowed:g}"]] + [
+    return [
+        [
+            "governor",
+            "watts",
+            f"{ours.cost_name} (host: 100)",
+            f"{ours.miss_name} (limit {ours.allowed:g})",
+            "goal",
+        ]
+    ] + [
         [
             name,
             figure(s.watts),
@@ -84,14 +104,15 @@ def overview_rows(comparisons: Sequence[Comparison]) -> list[list[str]]:
     return rows
 
 
-def as_part(comparison: Comparison, file_format: str = "svg") -> Part:
-    from dvfsd.analysis.charts import Point, Scatter, draw
+def as_part(comparison: Comparison) -> Part:
+    from dvfsd.analysis.charts import Point, Scatter, draw, draw_outcome
 
     scenario, ours = comparison.scenario, comparison.scores["dvfsd"]
     points = [
         Point(name, 100 * comparison.relative_cost(name), s.miss, s.met) for name, s in comparison.scores.items()
     ]
     scatter = Scatter(points, f"{ours.cost_name}, with {scenario.governor} at 100", ours.miss_name, ours.allowed)
-    chart = draw(comparison.timeline.columns(), comparison.timeline.top_khz, scatter, file_format)
+    chart = draw(comparison.timeline.columns(), comparison.timeline.top_khz, scatter)
     notes = list(filter(None, [scenario.description, FOOTNOTE]))
-    return Part(f"{scenario.name}: {workload_text(scenario.workload)}", notes, chart, detail_rows(comparison))
+    name = f"{scenario.name}: {workload_text(scenario.workload)}"
+    return Part(name, lead(comparison), draw_outcome(comparison.outcome), detail_rows(comparison), notes, chart)

@@ -8,19 +8,54 @@ from rich.padding import Padding
 from rich.text import Text
 
 from dvfsd.cli._output import plain, table
-from dvfsd.inputs.units import figure, show_in_base_unit
+from dvfsd.inputs.units import JOULES, WATTS, Quantity, figure, parse_cpus, show_in_base_unit
 
 _STYLES = {"met": "green", "idle": "dim", "starting": "dim", "starved": "cyan", "missed": "red", "no_data": "red"}
+_MEANINGS = {
+    "demand_hertz": ", summed over {count} CPUs",
+    "stall_ratio": " of the time ignores the clock",
+    "power_slope_ratio": " more power for 100 % more clock",
+}
 
 
-def view(status: Mapping[str, Any]) -> Group:
+def title(status: Mapping[str, Any]) -> Text:
     modes = {"simulated": "simulated host", "dry_run": "dry run", "on_battery": "on battery", "idle": "idle"}
     facts = [f"dvfsd {status['version']}", *(words for key, words in modes.items() if status[key])]
     facts += [f"{figure(watts)} W {origin}" for origin, watts in status["power_watts"].items()] or [
         "watts follow within 10 s"
     ]
     facts += [f"{status['temperature_celsius']:.0f} °C"] if status["temperature_celsius"] else []
-    parts: list[RenderableType] = [plain(", ".join(facts), "bold")]
+    return plain(", ".join(facts), "bold")
+
+
+def saving_lines(status: Mapping[str, Any]) -> list[Text]:
+    if not (saving := status.get("saving")):
+        return [plain('saving: not measured; set holdback = "2%" to measure it', "dim")]
+    if not saving["metered"]:
+        return [plain("saving: cannot be measured, since there is no energy meter", "yellow")]
+    label, watts, total = (
+        "placebo saving" if status["dry_run"] else "saving",
+        saving["watts"],
+        saving["total_joules"],
+    )
+    if watts:
+        doubt = ", which may be none" * (watts["low"] <= 0 <= watts["high"])
+        lines = [f"{label}: {_interval(watts, WATTS)} of the host's {WATTS.show(saving['host_watts'])}{doubt}"]
+    else:
+        lines = [f"{label}: not yet known; {saving['pairs']} of {saving['pairs_needed']} pairs of blocks compared"]
+    lines += [
+        f"  for each item of {name}: {_interval(j, JOULES)}" for name, j in saving["joules_per_item"].items()
+    ]
+    lines += [f"  so far: {_interval(total, JOULES)}; the ranges are 95 % intervals"] if total else []
+    return list(map(plain, lines))
+
+
+def _interval(interval: Mapping[str, float], kind: Quantity) -> str:
+    return "{} ({} to {})".format(*(kind.show(interval[key]) for key in ("value", "low", "high")))
+
+
+def view(status: Mapping[str, Any]) -> Group:
+    parts: list[RenderableType] = [title(status), *saving_lines(status)]
     parts += [plain(f"problem: {problem}", "yellow") for problem in status["problems"]]
     for workload in status["workloads"]:
         parts += ["", *_workload(workload)]
@@ -52,14 +87,18 @@ def _band(row: Mapping[str, Any]) -> str:
     return f"{row['floor_hertz'] / 1e9:.2f}-{row['ceiling_hertz'] / 1e9:.2f} GHz"
 
 
-def _workload(workload: Mapping[str, Any]) -> list[RenderableType]:
+def heading(workload: Mapping[str, Any]) -> Text:
     unit, state = workload["unit"], workload["state"]
     target = f" {show_in_base_unit(workload['target'], unit)}" if workload["target"] else ""
-    heading = Text.assemble(
+    return Text.assemble(
         plain(workload["name"], "bold"),
         plain(f": {workload['goal']}{target}{' on CPUs ' * bool(workload['cpus'])}{workload['cpus']}  "),
         plain(state.replace("_", " ").upper(), _STYLES.get(state, "yellow")),
     )
+
+
+def _workload(workload: Mapping[str, Any]) -> list[RenderableType]:
+    unit, count = workload["unit"], len(parse_cpus(workload["cpus"]))
     rows = [("band", _band(workload))] if workload["cpus"] else []
     if workload["value"] is not None:
         rows.append(("achieved", show_in_base_unit(workload["value"], unit)))
@@ -72,9 +111,10 @@ def _workload(workload: Mapping[str, Any]) -> list[RenderableType]:
             else name.rsplit("_", 1)
         )
         value, stddev = (show_in_base_unit(estimate[key], unit) for key in ("value", "stddev"))
-        rows.append((label.replace("_", " "), f"{value} ± {stddev}"))
+        meaning = _MEANINGS.get(name, "").format(count=count) * (count > 1 or label != "demand")
+        rows.append((label.replace("_", " "), f"{value} ± {stddev}{meaning}"))
     rows += [
         ("filter", f"{name} fits poorly") for name, health in workload["filters"].items() if not health["healthy"]
     ]
     body = Group(plain(workload["reason"]), *(plain(f"{label:12}{value}") for label, value in rows))
-    return [heading, Padding(body, (0, 0, 0, 2), expand=False)]
+    return [heading(workload), Padding(body, (0, 0, 0, 2), expand=False)]

@@ -1,7 +1,6 @@
 """dvfsd exec"""
 
 import json
-import logging
 import os
 import signal
 import subprocess
@@ -21,7 +20,7 @@ from dvfsd.cli._watching import launch
 from dvfsd.daemon import Cycle
 from dvfsd.errors import DvfsdError, reason
 from dvfsd.inputs.units import figure
-from dvfsd.logs import log, printable
+from dvfsd.logs import log, only_warnings, printable
 from dvfsd.service.client import Connection, NotRunningError, socket_path
 from dvfsd.service.guardian import guardian
 from dvfsd.service.loop import Service
@@ -68,8 +67,7 @@ def command(
       sudo dvfsd exec --goal power --target 30W -- ./train.sh
       dvfsd exec --simulate --goal slowdown --target 5% -- sleep 10
     """
-    if log.level == logging.INFO:
-        log.setLevel(logging.WARNING)
+    only_warnings()
     with ExitStack() as stack:
         started = stack.enter_context(launch(ctx.obj, list(argv), given(options), watch))
         keys = started.keys
@@ -115,7 +113,9 @@ def _holding(root: Path, keys: dict[str, str], scenario: str | None) -> Iterator
         signals = stack.enter_context(Signals((*_PASSED_ON, signal.SIGCHLD, signal.SIGTSTP)))
         if scenario is None:
             stack.enter_context(guardian(root))
-        config = replace(find_config(root, None, scenario, usual="phased"), workloads=(), listen=None)
+        config = replace(
+            find_config(root, None, scenario, usual="phased"), workloads=(), listen=None, holdback=0.0
+        )
         cycle = stack.enter_context(Cycle(config, make_backend(root, scenario, usual="phased")))
         path = socket_path(root, harmless=scenario is not None)
         service = stack.enter_context(Service(cycle, signals, path, Notifier(enabled=False)))

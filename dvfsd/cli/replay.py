@@ -5,20 +5,22 @@ from pathlib import Path
 import click
 import numpy as np
 
+from dvfsd.analysis.outcome import of_recording
 from dvfsd.analysis.recording import Recorded, read_recording
 from dvfsd.analysis.replay import Hindsight, analyse
 from dvfsd.analysis.report import Part, check_report, write_report
+from dvfsd.analysis.wording import headline, target_text
 from dvfsd.cli import _comparison
+from dvfsd.cli._dashboard import bars
 from dvfsd.cli._goal_options import given, goal_options, override
 from dvfsd.cli._options import FILE, json_option, print_json, report_option, seed_option
 from dvfsd.cli._output import console, plain, table
 from dvfsd.config import WorkloadConfig, simulated_aim
 from dvfsd.errors import DvfsdError
 from dvfsd.inputs.units import DURATION_S, figure
+from dvfsd.logs import only_warnings
 from dvfsd_sim.compare import compare
 from dvfsd_sim.what_if import imitate
-
-_BARS = "▁▂▃▄▅▆▇█"
 
 
 @click.command("replay")
@@ -41,6 +43,7 @@ def command(
       dvfsd replay monday.jsonl --report monday.html
       dvfsd replay monday.jsonl --goal latency --target 100ms
     """
+    only_warnings()
     if report:
         check_report(report)
     recorded = read_recording(path, name)
@@ -57,9 +60,14 @@ def command(
         note = f"No estimate for other governors: {error}."
 
     seconds = float(recorded.columns["seconds"].sum())
-    heading = f"{recorded.name}: {recorded.goal.name} {_comparison.target_text(recorded.goal)}".strip()
+    heading = f"{recorded.name}: {recorded.goal.name} {target_text(recorded.goal)}".strip()
     heading += f", {DURATION_S.show(seconds)} recorded{' on a simulated host' * recorded.simulated}"
-    facts = _facts(recorded, hindsight)
+    facts, outcome = _facts(recorded, hindsight), of_recording(recorded)
+    # A recording holds no run without dvfsd, so only a simulation can speak of a saving.
+    simulated = (
+        comparison and not given(goal) and f"in a simulation of this load {_comparison.saving_text(comparison)}"
+    )
+    lead = headline(recorded.goal, outcome.met, simulated or "a recording cannot show the saving")
     if as_json:
         smoothed = {
             key: hindsight.columns[key].round(4).tolist() for key in ("seconds", "demand", "demand_stddev")
@@ -68,6 +76,8 @@ def command(
         about = {
             "workload": recorded.name,
             "goal": recorded.goal.name,
+            "summary": lead,
+            "met": outcome.met,
             "seconds": seconds,
             "damaged_lines": recorded.damaged_lines,
         }
@@ -76,28 +86,33 @@ def command(
         )
     else:
         terminal = console()
-        terminal.print(plain(heading, "bold"), table(("", ""), facts, left=2))
+        terminal.print(plain(heading, "bold"), plain(lead), sep="\n")
+        terminal.print(table(("", ""), facts, left=2))
         terminal.print()
         terminal.print(plain(note, "bold"))
         if comparison:
             header, *rows = _comparison.detail_rows(comparison)
             terminal.print(table(header, rows), plain(_comparison.FOOTNOTE, "dim"))
     if report:
-        from dvfsd.analysis.charts import draw
+        from dvfsd.analysis.charts import draw, draw_outcome
 
         chart = draw(hindsight.columns, recorded.table.khz[-1], None)
         what_if = _comparison.as_part(comparison)._replace(heading=note) if comparison else Part(note)
-        write_report(report, "dvfsd replay", [Part(heading, (), chart, [("With hindsight", ""), *facts]), what_if])
+        write_report(
+            report,
+            "dvfsd replay",
+            [Part(heading, lead, draw_outcome(outcome), [("With hindsight", ""), *facts], (), chart), what_if],
+        )
         click.echo(f"Wrote {report}", err=True)
 
 
 def _facts(recorded: Recorded, hindsight: Hindsight) -> list[tuple[str, str]]:
     demand, stddev = (100 * hindsight.columns[key] for key in ("demand", "demand_stddev"))
-    levels = (part.mean() / max(demand.max(), 1e-9) for part in np.array_split(demand, min(len(demand), 50)))
+    levels = [float(part.mean()) for part in np.array_split(demand, min(len(demand), 50))]
     whiteness = "white" if hindsight.white else "not white: the load has bursts or cycles"
     facts = [
         ("smoothed demand", f"{demand.min():.0f} to {demand.max():.0f} % of the top step, ± {stddev.mean():.1f}"),
-        ("over time", "".join(_BARS[round(max(level, 0) * (len(_BARS) - 1))] for level in levels)),
+        ("over time", bars(levels, float(demand.max()))),
         (
             "fitted noise",
             f"Q = {hindsight.Q:.2g}, R = {hindsight.R:.2g}, for steps of {DURATION_S.show(hindsight.step_s)}",

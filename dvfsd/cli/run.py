@@ -85,7 +85,7 @@ def _announce(root: Path, cycle: Cycle) -> None:
     drivers = ", ".join(sorted({policy.driver for policy in backend.topology.policies}))
     verb = "watching, in a dry run," if backend.dry_run else "steering"
     log.info(
-        "%s %d of %d policies (%s)", verb, cycle.roster.claimed.sum(), len(backend.topology.policies), drivers
+        "%s %d of %d policies (%s)", verb, cycle.placement.claimed.sum(), len(backend.topology.policies), drivers
     )
     for why in sorted(set(backend.hands_off().values())):
         log.warning("some policies are not steered: %s", why)

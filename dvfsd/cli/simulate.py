@@ -17,6 +17,7 @@ from dvfsd.cli._output import console, plain, progress, table
 from dvfsd.config.power_table import read_power_table
 from dvfsd.inputs.surface import read_surface
 from dvfsd.inputs.trace import read_trace
+from dvfsd.logs import only_warnings
 from dvfsd_sim.compare import compare
 from dvfsd_sim.scenario import BUILT_IN, Cluster, check_scenario, load_scenario, replaying
 
@@ -59,6 +60,7 @@ def command(
       dvfsd simulate web --table my-server.csv --trace last-monday.csv
       dvfsd simulate --surface my-program.csv --target 5%
     """
+    only_warnings()
     changed = table_path or trace_path or given(goal)
     if surface_path and (table_path or trace_path):
         raise click.UsageError("--surface holds both the machine and the program; leave out --table and --trace")
@@ -100,7 +102,9 @@ def command(
     elif len(comparisons) == 1:
         header, *rows = _comparison.detail_rows(comparisons[0])
         console().print(plain(f"{scenarios[0].name}: {_comparison.workload_text(scenarios[0].workload)}", "bold"))
-        console().print(table(header, rows), plain(_comparison.FOOTNOTE, "dim"))
+        console().print(
+            plain(_comparison.lead(comparisons[0])), table(header, rows), plain(_comparison.FOOTNOTE, "dim")
+        )
     else:
         header, *rows = _comparison.overview_rows(comparisons)
         cells = (

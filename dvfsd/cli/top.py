@@ -13,9 +13,10 @@ from itertools import count
 from pathlib import Path
 
 import click
-from rich.console import Group, RenderableType
+from rich.console import Group
 from rich.live import Live
 
+from dvfsd.cli._dashboard import Dashboard
 from dvfsd.cli._options import Parsed, json_option
 from dvfsd.cli._output import console, plain
 from dvfsd.cli._status_view import view
@@ -37,7 +38,7 @@ from dvfsd.service.client import fetch_status
 @json_option
 @click.pass_obj
 def command(root: Path, interval_s: float, frames: int | None, simulate: bool, as_json: bool) -> None:
-    """Show the status live. Press q to quit.
+    """Show each goal, the saving, the last minute and every CPU, live. Press q to quit.
 
     Piped, it prints one status after another; with --json, one on each line.
 
@@ -52,23 +53,27 @@ def command(root: Path, interval_s: float, frames: int | None, simulate: bool, a
         if terminal.is_terminal and not as_json:
             live = stack.enter_context(Live(console=terminal, screen=True, auto_refresh=False))
             stack.enter_context(_single_keys())
-        screen: RenderableType = view(status)
+        dashboard, failure = Dashboard(), ""
         for frame in count(1):
             if live:
-                live.update(Group(screen, "", plain("q quits", "dim")), refresh=True)
+                if not failure:
+                    dashboard.add(status, time.monotonic())
+                live.update(
+                    plain(failure, "yellow") if failure else Group(*dashboard.lines(*terminal.size)), refresh=True
+                )
             elif as_json:
                 click.echo(json.dumps(status))
             else:
-                terminal.print(Group(screen, ""))
+                terminal.print(Group(view(status), ""))
             if frame == frames or _quit_within(interval_s, keyboard=bool(live) and sys.stdin.isatty()):
                 return
             try:
-                screen = view(status := fetch_status(root, simulated=simulate))
+                status, failure = fetch_status(root, simulated=simulate), ""
             except DvfsdError as error:
                 # On a screen, sit out a restart of the daemon.
                 if not live:
                     raise
-                screen = plain(str(error), "yellow")
+                failure = str(error)
 
 
 @contextmanager

@@ -5,9 +5,10 @@ from pathlib import Path
 
 import click
 
+from dvfsd.analysis.outcome import Outcome, of_trial
 from dvfsd.analysis.report import Part, check_report, write_report
-from dvfsd.analysis.statistics import CONFIDENCE, Difference
-from dvfsd.analysis.trial import LATE, POWER, Trial, TrialResult
+from dvfsd.analysis.trial import Trial, TrialResult
+from dvfsd.analysis.wording import change_text, headline, target_text
 from dvfsd.cli._host import experiment, find_config, make_backend
 from dvfsd.cli._options import (
     Parsed,
@@ -19,8 +20,12 @@ from dvfsd.cli._options import (
     simulate_option,
 )
 from dvfsd.cli._output import console, plain, progress, table
+from dvfsd.control.block import ENERGY_PER_ITEM, LATE, POWER, WORK
+from dvfsd.control.pairs import CONFIDENCE, Difference
 from dvfsd.daemon import Cycle
+from dvfsd.goals import GoalSpec
 from dvfsd.inputs.units import DURATION_S, figure
+from dvfsd.logs import only_warnings
 
 
 @click.command("trial")
@@ -57,22 +62,32 @@ def command(
       sudo dvfsd trial --pairs 30 --block 1min --report trial.html
       dvfsd trial --simulate encode
     """
+    only_warnings()
     if report:
         check_report(report)
     backend = make_backend(
         ctx.obj, scenario, seed=seed, dry_run=placebo, usual="encode", span_s=(2 * pairs + 1) * block_s
     )
-    config = find_config(ctx.obj, config_path, scenario, usual="encode")
+    config = replace(find_config(ctx.obj, config_path, scenario, usual="encode"), holdback=0.0)
     with experiment(ctx.obj, backend) as clock, Cycle(config, backend) as cycle:
         if not backend.metered_packages():
             click.echo("There is no energy meter here, so this trial can compare only work and latency.", err=True)
         with progress("Trial", 2 * pairs + 1) as advance:
             result = Trial(cycle, clock, block_s, advance).run(pairs, seed)
+        goals = {workload.config.name: workload.aim.goal for workload in cycle.placement.workloads}
+    outcomes = {name: of_trial(result, name, goal) for name, goal in goals.items()}
+    leads = {
+        name: headline(goal, outcomes[name].met, _saving(result, name) + " (simulated)" * backend.simulated)
+        for name, goal in goals.items()
+    }
 
     setting = f"{result.pairs} pairs of {DURATION_S.show(block_s)} blocks"
     setting += ", simulated" * backend.simulated + ", placebo" * placebo
     rows = [["measure", "host", "dvfsd", "change", f"{100 * CONFIDENCE:.0f} % interval", "significant"]]
-    rows += [_row(workload, name, difference) for (workload, name), difference in result.measures.items()]
+    rows += [
+        _row(workload, name, difference, goals.get(workload))
+        for (workload, name), difference in result.measures.items()
+    ]
     if as_json:
         measures = [
             {
@@ -95,20 +110,26 @@ def command(
                 "energy_measured": ("", POWER) in result.measures,
                 "measures": measures,
                 "verdict": _verdict(result),
+                "goals": [{"workload": name, "met": outcomes[name].met, "summary": leads[name]} for name in goals],
             }
         )
     else:
-        console().print(plain(setting, "bold"), *[table(rows[0], rows[1:], tight=True)] * (len(rows) > 1))
+        named = (f"{name}: {lead}" if len(leads) > 1 else lead for name, lead in leads.items())
+        console().print(plain(setting, "bold"), *map(plain, named), sep="\n")
+        console().print(*[table(rows[0], rows[1:], tight=True)] * (len(rows) > 1))
         console().print(plain(_verdict(result)))
     if report:
-        write_report(report, "dvfsd trial", [Part(setting, [_verdict(result)], _chart(result), rows)])
+        write_report(report, "dvfsd trial", _parts(result, setting, leads, outcomes, rows))
         click.echo(f"Wrote {report}", err=True)
     if clock.interrupted_by:
         ctx.exit(128 + clock.interrupted_by)
 
 
-def _row(workload: str, name: str, difference: Difference) -> list[str]:
+def _row(workload: str, name: str, difference: Difference, goal: GoalSpec | None) -> list[str]:
     host, ours, *changes = difference
+    if name == WORK and goal and goal.name == "throughput":
+        # Doing no more than was asked is the point, and no loss.
+        return [f"{workload}: {name}", figure(host), figure(ours), "", f"target {target_text(goal)}", ""]
     change, low, high = (f"{x:+z.2f}" if name == LATE else f"{100 * x:+z.1f}" for x in changes)
     unit = "pt" if name == LATE else "%"
     label = f"{workload}: {name}" if workload else name
@@ -120,6 +141,23 @@ def _row(workload: str, name: str, difference: Difference) -> list[str]:
         f"{low} to {high}",
         "yes" if difference.significant else "no",
     ]
+
+
+def _saving(result: TrialResult, workload: str) -> str:
+    if not (power := result.measures.get(("", POWER))):
+        return "the saving was not measured"
+    if not power.significant:
+        return "no saving was shown"
+    low, high = sorted(abs(100 * x) for x in (power.low, power.high))
+    saving = (
+        f"dvfsd drew {change_text(power.change, 'power')} than the host's own settings ({low:.0f} to {high:.0f} %)"
+    )
+    per_item = result.measures.get((workload, ENERGY_PER_ITEM))
+    return (
+        f"{saving}, with {change_text(per_item.change, 'energy')} for each item"
+        if per_item and per_item.significant
+        else saving
+    )
 
 
 def _verdict(result: TrialResult) -> str:
@@ -135,22 +173,14 @@ def _verdict(result: TrialResult) -> str:
     verdict = f"dvfsd drew {abs(100 * power.change):.1f} % {direction} power ({low:.1f} to {high:.1f} %)."
     if len(result.measures) == 1:
         return f"{verdict} No workload has a source, so what that did to work and latency was not measured."
-    return f"{verdict} Weigh that against the work and latency above."
+    return f"{verdict} The table shows what that did to work and latency."
 
 
-def _chart(result: TrialResult) -> bytes:
-    from dvfsd.analysis.charts import Point, Scatter, draw
+def _parts(
+    result: TrialResult, setting: str, leads: dict[str, str], outcomes: dict[str, Outcome], rows: list[list[str]]
+) -> list[Part]:
+    from dvfsd.analysis.charts import draw, draw_outcome
 
-    if not result.pairs:
-        return b""
-    scatter, power = None, result.measures.get(("", POWER))
-    others = {name: difference for (_, name), difference in reversed(result.measures.items())}
-    label = next((name for name in (LATE, "work (/s)") if name in others), None)
-    if power and label:
-        misses = others[label][:2] if label == LATE else (0.0, -100 * others[label].change)
-        spread = power.host * (1 + power.low), power.host * (1 + power.high)
-        points = [Point("host", power.host, misses[0], True), Point("dvfsd", power.dvfsd, misses[1], True, spread)]
-        scatter = Scatter(
-            points, "watts", "% late" if label == LATE else "% less work than the host's settings", None
-        )
-    return draw(result.timeline.columns(), result.timeline.top_khz, scatter)
+    details = draw(result.timeline.columns(), result.timeline.top_khz, None) if result.pairs else b""
+    parts = [Part(name, lead, draw_outcome(outcomes[name])) for name, lead in leads.items()]
+    return [*parts, Part(setting, table=rows, notes=[_verdict(result)], details_svg=details)]

@@ -16,6 +16,7 @@ from dvfsd.inputs import units
 from dvfsd.inputs.document import Section, flag, one_of, text
 
 MOST_WORKLOADS = 256
+_HOLDBACK = replace(units.PERCENT, most=0.5, example='"2%"')
 _INTERVAL_S = replace(units.DURATION_S, least=0.02, most=5.0, example='"100ms"')
 
 
@@ -38,8 +39,9 @@ def load_config(path: str | PathLike[str]) -> Config:
     if len(workloads) > MOST_WORKLOADS:
         top.complain("workload", f"there are more than {MOST_WORKLOADS}; merge those with the same goal")
     counters = read_counters(top.table("counters"))
+    holdback = top.get("holdback", _HOLDBACK, defaults.holdback)
     top.finish()
-    return Config(str(path), interval_s, listen, tuple(power), tuple(workloads.values()), counters)
+    return Config(str(path), interval_s, listen, tuple(power), tuple(workloads.values()), counters, holdback)
 
 
 def read_workload(section: Section, default_name: str, *, simulated: bool = False) -> WorkloadConfig:

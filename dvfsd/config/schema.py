@@ -25,6 +25,7 @@ class WorkloadConfig:
     cpus: frozenset[int] | None = None  # None is all of them
     unit: str | None = None
     uncore: bool = False
+    passing: bool = False  # it lasts only as long as a command
 
 
 @dataclass(frozen=True)
@@ -41,6 +42,7 @@ class Config:
     power: tuple[PowerConfig, ...] = ()
     workloads: tuple[WorkloadConfig, ...] = ()
     counters: SourceSpec | None = None  # None is the PMU
+    holdback: float = 0.0  # the share of time under the host's own settings
 
     @property
     def effective_workloads(self) -> tuple[WorkloadConfig, ...]:

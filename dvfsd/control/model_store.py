@@ -1,64 +1,31 @@
 """The learned power model, kept from one run to the next."""
 
-import json
 from collections.abc import Mapping
 
 import numpy as np
 
 from dvfsd.backend import Backend
-from dvfsd.errors import reason
+from dvfsd.control.state_file import StateFile
 from dvfsd.estimation import Estimate
-from dvfsd.logs import log, printable
 from dvfsd.models.learned_power import PRIOR_SHAPE
-from dvfsd.storage import read_regular, write_atomically
 
 VERSION = 1
-_MOST_BYTES = 2**20
 
 
 class ModelStore:
     def __init__(self, backend: Backend) -> None:
-        self._backend = backend
-        self._path = backend.state_folder / "power-model.json" if backend.state_folder else None
-        self._host = {"cpu_model": backend.cpu_model, "cpus": len(backend.present_cpus())}
-        self._unusable = False
+        self._file = StateFile(backend, "power-model.json", VERSION, "power model")
 
     def load(self) -> dict[int, Estimate]:
-        if not self._path:
-            return {}
-        try:
-            record = json.loads(read_regular(self._path, _MOST_BYTES))
-            if record["version"] != VERSION:
-                raise ValueError(f"it has format version {record['version']!r}, and this dvfsd reads {VERSION}")
-            if record["host"] != self._host:
-                raise ValueError("it was learned on another CPU")
-            return {int(package): _checked(**fit) for package, fit in record["packages"].items()}
-        except (FileNotFoundError, NotADirectoryError):
-            return {}
-        except (OSError, ValueError, KeyError, TypeError, AttributeError, RecursionError, OverflowError) as error:
-            log.warning("ignoring %s, and learning afresh: %s", self._path, printable(reason(error)))
-            self._unusable = True
-            return {}
+        return (
+            self._file.load(lambda record: {int(n): _checked(**fit) for n, fit in record["packages"].items()})
+            or {}
+        )
 
     def save(self, estimates: Mapping[int, Estimate]) -> None:
-        if not self._path or not estimates or self._backend.dry_run:
-            return
-        packages = {
-            package: {"theta_watts": x.tolist(), "covariance": P.tolist()} for package, (x, P) in estimates.items()
-        }
-        try:
-            self._path.parent.mkdir(parents=True, exist_ok=True)
-            if self._unusable and self._path.exists():
-                self._path.replace(self._path.with_suffix(".set-aside"))
-            self._unusable = False
-            write_atomically(
-                self._path, json.dumps({"version": VERSION, "host": self._host, "packages": packages})
-            )
-        except OSError as error:
-            message = f"cannot save to {self._path}: {reason(error)}; it is kept in memory only"
-            self._backend.problems.report("state", "power model", message)
-        else:
-            self._backend.problems.clear("state", "power model")
+        packages = {n: {"theta_watts": x.tolist(), "covariance": P.tolist()} for n, (x, P) in estimates.items()}
+        if packages:
+            self._file.save({"packages": packages})
 
 
 def _checked(theta_watts: list[float], covariance: list[list[float]]) -> Estimate:

@@ -82,16 +82,30 @@ def policy_rows(
     return rows
 
 
+def cpu_columns(topology: Topology, meter: Meter) -> Status:
+    """Each CPU over the last second, in the order of their numbers."""
+    if not meter.samples:
+        return {"number": [], "clock_hertz": [], "top_hertz": [], "utilisation_ratio": []}
+    order, samples = topology.cpus.argsort(), meter.samples
+    columns = {
+        "number": topology.cpus,
+        "clock_hertz": topology.per_cpu(np.mean([sample.khz for sample in samples], axis=0)).round(-3) * 1e3,
+        "top_hertz": topology.per_cpu(topology.top_khz) * 1e3,
+        "utilisation_ratio": np.mean([sample.busy for sample in samples], axis=0).round(2),
+    }
+    return {name: values[order].tolist() for name, values in columns.items()}
+
+
 class Reporter:
     """Describes workloads. A power cap's report is held back, since it is an energy reading too."""
 
     def __init__(self) -> None:
         self._held: dict[str, tuple[float, Report]] = {}
 
-    def describe(self, workload: Workload, hindrances: Hindrances, now: float, *, idle: bool) -> Status:
+    def describe(self, workload: Workload, hindrances: Hindrances, now: float, rest: State | None) -> Status:
         goal, topology, demand = workload.goal, workload.topology, workload.demand
-        report = self._report(workload, now)
-        state, reason = _overrule(workload, hindrances, report, idle=idle)
+        report = self.report(workload, now)
+        state, reason = _overrule(workload, hindrances, report, rest)
         top_hertz = topology.per_cpu(topology.top_khz) * 1e3
         estimates = {
             "demand_hertz": (float(demand.level @ top_hertz), math.hypot(*(demand.deviation * top_hertz)))
@@ -128,7 +142,12 @@ class Reporter:
             },
         }
 
-    def _report(self, workload: Workload, now: float) -> Report:
+    def state(
+        self, workload: Workload, hindrances: Hindrances, now: float, rest: State | None
+    ) -> tuple[State, str]:
+        return _overrule(workload, hindrances, self.report(workload, now), rest)
+
+    def report(self, workload: Workload, now: float) -> Report:
         if not workload.goal.caps_power:
             return workload.goal.report()
         name = workload.config.name
@@ -155,7 +174,7 @@ def waiting_row(name: str, goal: str, reason: str) -> Status:
     return row | dict.fromkeys(absent) | {"estimates": {}, "filters": {}}
 
 
-def _overrule(workload: Workload, hindrances: Hindrances, report: Report, *, idle: bool) -> tuple[State, str]:
+def _overrule(workload: Workload, hindrances: Hindrances, report: Report, rest: State | None) -> tuple[State, str]:
     """What the goal cannot know about: its source, the caps, other writers and other workloads."""
     hands_off = hindrances.hands_off
     causes = [hands_off[policy.number] for policy in workload.topology.policies if policy.number in hands_off]
@@ -164,6 +183,8 @@ def _overrule(workload: Workload, hindrances: Hindrances, report: Report, *, idl
         return State.NO_DATA, f"{outcome} for want of measurements: {workload.fault}."
     if len(causes) == len(workload.topology.policies):
         return State.HANDS_OFF, f"Its policies are not being steered: {causes[0]}."
+    if rest is State.HOLDBACK and not workload.goal.caps_power:
+        return rest, "The host has its own settings back for a few seconds, to measure the saving."
     # A goal with a target of its own may be met beneath any cap.
     suffers = report.state is not State.MET or workload.aim.goal.target is None
     if suffers and not workload.goal.caps_power and (restraint := _binding(workload, hindrances)):
@@ -174,7 +195,7 @@ def _overrule(workload: Workload, hindrances: Hindrances, report: Report, *, idl
         return State.CAPPED, f"It is held below the speed it wants by {workload.capped_by}."
     # A few requests a second leave the CPUs idle, but their latency still counts.
     serving = workload.goal.reads == "histogram" and workload.feed and workload.feed.moving
-    if idle and workload.band is workload.open_band and not serving:
+    if rest is State.IDLE and workload.band is workload.open_band and not serving:
         return State.IDLE, "The host is idle, so the band is open and dvfsd wakes only once a second."
     if (workload.applied.ceiling_khz > workload.band.ceiling_khz).any():
         return report.state, "Another workload on the same policies needs more speed, and wins."

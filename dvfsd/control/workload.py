@@ -91,6 +91,8 @@ class Workload:
         elif goal.caps_power:
             self._watch_meter(sample.seconds, watts)
         rates = self._read_counters(sample) if (goal.wants_counts or self._needs_counters) and not idle else None
+        if self._needs_counters:
+            self.reading = Reading(rates.total * rates.seconds, restarted=not rates.total) if rates else None
         if not steering and not goal.caps_power:
             self.fail_open()
             return

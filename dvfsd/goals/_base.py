@@ -66,6 +66,7 @@ class State(enum.StrEnum):
     NO_DATA = "no_data"
     IDLE = "idle"
     HANDS_OFF = "hands_off"
+    HOLDBACK = "holdback"
 
 
 class Report(NamedTuple):

@@ -11,6 +11,8 @@ from dvfsd.models.service_watts import ServiceWatts
 
 # A ceiling comes down only when it is this share of the top step too high, to save writes.
 _HYSTERESIS = 0.015
+# A ceiling binds when the clock averages this share of it.
+_BINDING = 0.9
 # Saturation hides how much more is needed, so the search widens with each step that it lasts.
 # The factors are for 0, 1, 2, 3 and more steps. The last reaches the top even if the clock is misread.
 _GROWTH = np.array([0.0, 1.1, 1.4, 2.5, 1000.0])
@@ -39,11 +41,7 @@ class Ceiling:
         self._margin: Array = np.ones(len(self._topology.cpus))
         self._least: Array | float = 0.0
         self._unmetered_s = self._joules = self._metered_s = 0.0
-
-    @property
-    def measured(self) -> bool:
-        """Whether the meter has had its say, if there is one."""
-        return self._watts.ready or not self._metered_s
+        self.measured = True  # false while the meter has yet to show what the host draws by itself
 
     def set_margin(self, margin: Array | float, least: Array | float = 0.0) -> None:
         """The room above each CPU's demand, and each policy's lowest ceiling, as shares of the top step."""
@@ -56,16 +54,27 @@ class Ceiling:
         if seen.watts > 0:
             self._joules += seen.watts * self._unmetered_s
             self._metered_s, self._unmetered_s = self._metered_s + self._unmetered_s, 0.0
-        if seen.review and self._joules:
-            topology, levels = (
-                self._topology,
-                self._levels.at(band.ceiling_khz) if seen.levels is None else seen.levels,
-            )
-            weights = np.bincount(topology.per_cpu(levels), self._demand.busy, len(self._levels.shares))
-            seconds = self._metered_s
-            if self._watts.add(seconds, self._joules / seconds, load, weights, requests=requests):
-                self._khz = self._levels.khz[self._watts.worthwhile(OPTIMISM)]
-            self._joules, self._metered_s = 0.0, 1e-9
+        if not (seen.review and self._joules):
+            return
+        topology, demand, seconds, watts = (
+            self._topology,
+            self._demand,
+            self._metered_s,
+            self._joules / self._metered_s,
+        )
+        self._joules = self._metered_s = 0.0
+        ceilings = topology.per_cpu(band.ceiling_khz / topology.top_khz)
+        # While the governor chooses lower clocks by itself, the power says nothing about the ceiling.
+        if np.vdot(demand.recent_busy, demand.recent_shares) < _BINDING * len(
+            demand.recent_busy
+        ) * demand.busy.dot(ceilings):
+            self.measured = True
+            return
+        levels = self._levels.at(band.ceiling_khz) if seen.levels is None else seen.levels
+        weights = np.bincount(topology.per_cpu(levels), demand.busy, len(self._levels.shares))
+        if self._watts.add(seconds, watts, load, weights, requests=requests):
+            self._khz = self._levels.khz[self._watts.worthwhile(OPTIMISM)]
+        self.measured = self._watts.ready
 
     def band(self, now: float, *, may_fall: bool, lifted: Array | None = None) -> Band:
         """The policies in the mask `lifted` go to the top."""

@@ -23,7 +23,7 @@ _KERNEL_HEADROOM = 0.25
 _MEMORY_S = 20.0
 # A job that arrives out of the blue meets the ceiling for about this share of its time: after the governor has
 # ramped up, and before a step sees the surge.
-_UNDER_CEILING = 0.31
+_UNDER_CEILING, _LIGHT = 0.31, 0.25
 # A surge is a step that is this many spreads above the usual demand, and this share of the top step.
 _SURGE_SPREADS, _SURGE = 4.0, 0.1
 _HOST_MEMORY_S = 10.0
@@ -80,9 +80,8 @@ class Demand(Goal):
         # Where the host's clock roams, its tail comes from its slower moments.
         roaming = np.sqrt(np.maximum(self._host_squared - self._host**2, 0.0))
         host = np.maximum(self._host - roaming, 0.01)
-        # A ceiling that the host's clock seldom reaches saves little, so a job out of the blue is given more room.
-        least = 1 - tolerance / _UNDER_CEILING
-        for_jobs = np.maximum(2 * least - self._host - roaming, least) if least > 0 else 0.0
+        # In a light spell the governor is far below the ceiling anyway, so a sudden job is given more room.
+        for_jobs = 1 - tolerance / _UNDER_CEILING + np.maximum(_LIGHT - demand.level, 0.0)
         spreads = _SPREADS + _SPREADS_IF_LASTING * np.maximum(demand.monitor.autocorrelation, 0.0)
         margin = np.maximum(_UNSEEN_BURSTS + spreads * demand.spread, _KERNEL_HEADROOM * demand.level)
         # Time in a queue goes as 1 / (speed − load), so the load is the part of the speed that cannot be spared.

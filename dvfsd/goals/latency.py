@@ -4,10 +4,10 @@ import math
 from dataclasses import replace
 
 from dvfsd.backend import Band
-from dvfsd.goals._account import LateAccount
 from dvfsd.goals._base import Average, Context, Goal, GoalSpec, Observation, Report, State
 from dvfsd.goals._ceiling import Ceiling
-from dvfsd.goals._futility import Futility
+from dvfsd.goals._diagnosis import Diagnosis
+from dvfsd.goals._error_budget import ErrorBudget
 from dvfsd.inputs.units import DURATION_S, FRACTION, percent
 from dvfsd.models.demand import SATURATED
 from dvfsd.models.tail import QuantileModel, Tail
@@ -22,7 +22,7 @@ _MARGIN_S = 22.0
 # One burst moves the margin by no more than this many e-folds a second. The account remembers the rest.
 _FASTEST_RISE = 0.35
 # An overdraft of this many seconds' budget widens the margin e-fold, so the promise holds over minutes.
-_OVERDRAFT_S = 40.0
+_OVERDRAFT_S = 25.0
 # While the quantile is surely below this share of the target, the margin shrinks without waiting for budget.
 # Under bursts the usual second looks comfortable, so next to none of the budget may have gone of late.
 _COMFORTABLE, _COMFORT_S, _CALM = 0.8, 5.0, 0.2
@@ -46,8 +46,8 @@ class Latency(Goal):
         super().__init__(spec, context)
         self._budget = 1 - spec.options["quantile"]
         self._tail, self._quantile = Tail(self.target), QuantileModel(self._budget)
-        self._ceiling, self._futility = Ceiling(context), Futility(_SPENT * self._budget)
-        self._account, self._late = LateAccount(self._budget), Average(30.0)
+        self._ceiling, self._diagnosis = Ceiling(context), Diagnosis(_SPENT * self._budget)
+        self._account, self._late = ErrorBudget(self._budget), Average(30.0)
         self._log_margin = math.log(_FIRST_MARGIN / _OPEN_MARGIN)
         self._margin = _FIRST_MARGIN
         self._lift = self._open_s = self._unread_s = 0.0  # the floor, from 0 at the bottom to 1 at the top
@@ -107,8 +107,8 @@ class Latency(Goal):
         saturated = bool(self.demand.busy.max() >= SATURATED)
         # A spell at the top must outlast the lag before it can be judged.
         seconds /= 1 + reading.lag_s / 2
-        self._futility.update(sample.now, seconds, reading, late, at_top=self._lift > 0.9, saturated=saturated)
-        if self._futility.verdict == "elsewhere":
+        self._diagnosis.update(sample.now, seconds, reading, late, at_top=self._lift > 0.9, saturated=saturated)
+        if self._diagnosis.verdict == "elsewhere":
             self._lift = self._account.balance = 0.0
         return late
 
@@ -122,9 +122,9 @@ class Latency(Goal):
 
     def _move_margin(self, seconds: float, overspend: float) -> None:
         account, quantile, change = self._account, self._quantile, 0.0
-        if account.solvent or overspend > 0:
+        if account.has_reserve or overspend > 0:
             change = min(overspend / account.worth(_MARGIN_S), _FASTEST_RISE * seconds)
-        if account.solvent and quantile.ready and self._late.mean < _CALM * self._budget:
+        if account.has_reserve and quantile.ready and self._late.mean < _CALM * self._budget:
             slack = math.log(quantile.seconds / (_COMFORTABLE * self.target)) + quantile.relative_deviation
             change += min(slack, 0.0) * min(seconds, 1.0) / _COMFORT_S
         # What happens above a raised floor says nothing about how low a ceiling may go.
@@ -134,7 +134,7 @@ class Latency(Goal):
         self._margin = _OPEN_MARGIN * math.exp(min(self._log_margin + overdraft, 0.0))
 
     def _floor_band(self) -> Band:
-        lift = 0.0 if self._futility.comparing else math.ceil(self._lift * 50) / 50
+        lift = 0.0 if self._diagnosis.comparing else math.ceil(self._lift * 50) / 50
         if lift != self._lifted[0]:
             bottom_khz, top_khz = self.topology.open_band
             floor_khz = self.topology.steps.round_down(bottom_khz + lift * (top_khz - bottom_khz))
@@ -152,10 +152,10 @@ class Latency(Goal):
         if self._given_s is not None:
             spent = f"The source puts the quantile at {DURATION_S.show(self._given_s)}"
             met = self._given_s <= self.target
-        state = State.MET if met else State(self._futility.verdict or "missed")
-        if self._futility.verdict == "elsewhere":
+        state = State.MET if met else State(self._diagnosis.verdict or "missed")
+        if self._diagnosis.verdict == "elsewhere":
             reason = f"{spent}, but the top step did not help, so the kernel's choice stands."
-        elif self._futility.verdict == "unreachable":
+        elif self._diagnosis.verdict == "unreachable":
             reason = f"{spent}, even at the top step."
         elif self._lift:
             reason = f"{spent}; that needs more speed than the kernel gives, so the floor is raised."

@@ -7,9 +7,9 @@ import numpy as np
 
 from dvfsd.backend import Array, Band
 from dvfsd.goals._base import Average, Context, Goal, GoalSpec, Observation, Report, State
-from dvfsd.goals._budget import Budget
 from dvfsd.goals._plan import BARRED, OPTIMISM
 from dvfsd.goals._subjects import EachCpu, Subjects, WholeWorkload
+from dvfsd.goals._time_budget import TimeBudget
 from dvfsd.inputs.units import PERCENT
 from dvfsd.models.rate import stall_estimate
 from dvfsd.models.watts import Watts
@@ -35,7 +35,7 @@ class Slowdown(Goal):
         kind = WholeWorkload if context.has_source else EachCpu
         self._subjects: Subjects = kind(self.levels, self.topology)
         self._watts = Watts(self.levels, self.topology, self.power)
-        self._budgets: dict[int, Budget] = {}
+        self._budgets: dict[int, TimeBudget] = {}
         self._unspent: dict[int, tuple[float, Array]] = {}
         self._plans: dict[int, int] = {}  # each program's level for this turn
         self._speeds: dict[int, Array] = {}
@@ -77,7 +77,7 @@ class Slowdown(Goal):
         changed = subjects.update(seen, cores, uncore)
         for program in subjects.born:
             self._watts.forget(program)
-            self._budgets[program] = Budget(subjects.layout, self.target)
+            self._budgets[program] = TimeBudget(subjects.layout, self.target)
             self._unspent.pop(program, None)
             self._plans.pop(program, None)
         for program, (seconds, row) in subjects.spent.items():

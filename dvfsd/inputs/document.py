@@ -1,6 +1,8 @@
 """TOML files read key by key, so that every mistake is reported in one go."""
 
 import difflib
+import os
+import re
 import tomllib
 from collections.abc import Callable, Iterable
 from pathlib import Path
@@ -23,7 +25,7 @@ def suggestion(word: str, choices: Iterable[str]) -> str:
 
 def one_of(choices: Iterable[str]) -> Callable[[object], str]:
     def parse(value: object) -> str:
-        word = str(value).strip().lower()
+        word = plain_spaces(str(value)).strip().lower()
         if word not in choices:
             raise ValueError(f"{value!r} is not known; {suggestion(word, choices)}")
         return word
@@ -31,10 +33,16 @@ def one_of(choices: Iterable[str]) -> Callable[[object], str]:
     return parse
 
 
+def plain_spaces(value: str) -> str:
+    """Web pages and word processors leave other spaces in what is copied from them, some with no width."""
+    return re.sub(r"[\u200b\u2060\ufeff]", "", re.sub(r"[\xa0\u2000-\u200a\u202f\u205f\u3000]", " ", value))
+
+
 def text(value: object) -> str:
-    if not isinstance(value, str) or not value.strip() or not value.strip().isprintable():
+    line = plain_spaces(value).replace("\t", " ").strip() if isinstance(value, str) else ""
+    if not line or not line.isprintable():
         raise ValueError(f"{value!r} is not a line of text; write it in quotes, without control characters")
-    return value.strip()
+    return line
 
 
 def flag(value: object) -> bool:
@@ -64,7 +72,7 @@ class Section:
     def load(cls, path: Path) -> "Section":
         source = read_text(path, MOST_BYTES)
         try:
-            return cls(tomllib.loads(source), str(path), path.absolute().parent)
+            return cls(_parse(source), str(path), path.absolute().parent)
         except (ValueError, RecursionError) as error:
             hint = 'each line is [section] or key = value, and text or units need straight quotes, as in "50ms"'
             raise ConfigError(printable(f"{path}: not valid TOML: {error}; {hint}")) from error
@@ -90,7 +98,9 @@ class Section:
         return self.get(key, parse, None)
 
     def path(self, value: object) -> Path:
-        return self.folder / text(value)
+        cleaned = self.folder / text(value)
+        # A file's own name may really hold such a space.
+        return self.folder / str(value) if os.path.lexists(self.folder / str(value)) else cleaned
 
     def table(self, key: str) -> "Section":
         values = self._values[key] if self.has(key) else {}
@@ -121,3 +131,10 @@ class Section:
             self.complain(key, f"is not a key here; {suggestion(key, self._asked)}")
         for child in self._children:
             child._refuse_unknown_keys()
+
+
+def _parse(source: str) -> dict[str, Any]:
+    try:
+        return tomllib.loads(source)
+    except tomllib.TOMLDecodeError:
+        return tomllib.loads(plain_spaces(source))

@@ -13,6 +13,7 @@ from dvfsd.logs import printable
 
 MOST_BYTES = 64 * 2**20
 _MOST_TITLE_LINES = 50
+_QUICK_LINE = 4096
 
 
 class Sheet:
@@ -47,16 +48,37 @@ class Sheet:
 
     def numbers(self, column: str, units: Mapping[str, float], *, optional: bool = False) -> list[float]:
         """A column in its base unit. `units` must list "" if cells may come without one. Empty cells are NaN."""
+        if plain := self._plain_numbers(column, units):
+            return plain
         mark = self._decimal_mark([column]) or self._decimal_mark(self.columns)
-        values = []
-        for line, cell in self.cells(column):
+        values, cells = dict[str, float](), self.cells(column)
+        for line, cell in cells:
             try:
-                values.append(math.nan if optional and not cell else self._number(cell, units, mark))
+                if cell not in values:
+                    values[cell] = math.nan if optional and not cell else self._number(cell, units, mark)
             except ValueError as error:
                 raise self.error(line, f"{column} {cell!r} {error}") from error
-        return values
+        return [values[cell] for _, cell in cells]
+
+    def _plain_numbers(self, column: str, units: Mapping[str, float]) -> list[float]:
+        """A quick way through a long column of bare numbers, where a point can only mark decimals."""
+        index = self.columns.index(column)
+        cells = [row[index] for _, row in self.rows]
+        joined = "\n".join(cells)
+        if "" not in units or re.search(r"[^0-9.eE+\n-]", joined):
+            return []
+        # A point that could mark thousands is for the careful way to judge, unless another cell settles it.
+        if "." in joined and all(THOUSANDS.fullmatch(cell) for cell in cells if "." in cell):
+            return []
+        try:
+            values = [float(cell) * units[""] for cell in cells]
+        except ValueError:
+            return []
+        return values if math.isfinite(sum(values)) else []
 
     def _split(self, number: int, line: str) -> list[str]:
+        if '"' not in line and len(line) < _QUICK_LINE and "\0" not in line:
+            return [cell.strip() for cell in line.split(self._delimiter)]
         try:
             cells = next(csv.reader([line], delimiter=self._delimiter, skipinitialspace=True), [])
         except csv.Error as error:
@@ -81,7 +103,7 @@ class Sheet:
         """The mark that the cells which leave no doubt agree on."""
         marks = set()
         for column in columns:
-            for _, cell in self.cells(column):
+            for cell in {cell for _, cell in self.cells(column) if "." in cell or "," in cell}:
                 digits, unit = split_unit(cell) or ("", "")
                 found = re.sub(r"[^.,]", "", digits)
                 if found and not THOUSANDS.fullmatch(digits) and not re.search(r"\d", unit):

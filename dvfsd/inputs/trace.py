@@ -1,11 +1,11 @@
 """Traces: a value over time."""
 
-from datetime import UTC, datetime
 from itertools import pairwise
 from pathlib import Path
 from statistics import median
 from typing import NamedTuple
 
+from dvfsd.inputs.dates import moment_parser
 from dvfsd.inputs.sheet import Sheet
 from dvfsd.inputs.units import DURATION_S
 
@@ -48,13 +48,18 @@ def _seconds(sheet: Sheet, column: str) -> list[float]:
     if not any(mark in cells[0][1][1:].lower().replace("e-", "") for mark in "-:/"):
         unit = _TIME_COLUMNS[column]
         return sheet.numbers(column, {**DURATION_S.units, **({"": DURATION_S.units[unit]} if unit else {})})
+    try:
+        parse = moment_parser([cell for _, cell in cells])
+    except ValueError as error:
+        raise sheet.error(None, str(error)) from None
     moments = []
     for line, cell in cells:
         try:
-            moments.append(datetime.fromisoformat(cell.upper()))
+            moments.append(parse(cell))
         except ValueError:
-            raise sheet.error(line, f"{cell!r} is not an ISO time; write it like 2026-03-01T14:00:00Z") from None
+            raise sheet.error(
+                line, f"{cell!r} is not a date and time; write it like 2026-03-01 14:00:00"
+            ) from None
         if bool(moments[-1].tzinfo) != bool(moments[0].tzinfo):
             raise sheet.error(line, "only some times have a time zone; give one to all or to none")
-    zoned = [moment if moment.tzinfo else moment.replace(tzinfo=UTC) for moment in moments]
-    return [(moment - zoned[0]).total_seconds() for moment in zoned]
+    return [(moment - moments[0]).total_seconds() for moment in moments]

@@ -13,7 +13,7 @@ THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
 
 def split_unit(text: str) -> tuple[str, str] | None:
     """The digits and the lower-case unit of a text such as "2,4 GHz", or None if it is not like that."""
-    text = re.sub(r"(?<=\d)[\s'’_](?=\d{3}(?!\d))", "", text.strip().replace("−", "-"))
+    text = re.sub(r"(?<=\d)[\s'’_](?=\d{3}(?!\d))", "", text.replace("\u200b", "").strip().replace("−", "-"))
     match = _QUANTITY.fullmatch(text)
     return (match[1], "".join(match[2].split()).lower().replace("μ", "µ")) if match else None
 
@@ -64,10 +64,8 @@ def figure(number: float) -> str:
 
 def percent(ratio: float) -> str:
     """Two significant digits below 10, and whole numbers above."""
-    return (
-        f"{float(f'{100 * ratio:.2g}') if abs(ratio) < 0.1 else round(100 * ratio):zf}".rstrip("0").rstrip(".")
-        + " %"
-    )
+    rounded = float(f"{100 * ratio:.2g}") if abs(ratio) < 0.1 else round(100 * ratio)
+    return f"{rounded:z.4f}".rstrip("0").rstrip(".") + " %"
 
 
 _SECONDS = {
@@ -83,11 +81,13 @@ _SECONDS = {
 }
 _PER_SECOND = {"": 1.0, "/s": 1.0, "/min": 1 / 60, "/h": 1 / 3600}
 _KHZ = {"hz": 1e-3, "khz": 1.0, "mhz": 1e3, "ghz": 1e6}
+_JOULES = {"nj": 1e-9, "uj": 1e-6, "mj": 1e-3, "j": 1.0, "kj": 1e3, "kwh": 3.6e6}
 _BYTES = {"kib": 2.0**10, "mib": 2.0**20, "gib": 2.0**30, "kb": 1e3, "mb": 1e6, "gb": 1e9}
 
 DURATION_S = Quantity("a time", '"50ms"', _SECONDS, 1e-6, 366 * 86400, ("h", "min", "s", "ms", "us"), "seconds")
 FREQUENCY_KHZ = Quantity("a frequency", '"2.4GHz"', _KHZ, 1e4, 2e7, ("GHz", "MHz"), "kilohertz")
 WATTS = Quantity("a power", '"150W"', {"mw": 1e-3, "w": 1.0, "kw": 1e3}, 1e-3, 1e5, ("W", "mW"), "watts")
+JOULES = Quantity("an energy", '"5J"', _JOULES, 0.0, 1e15, ("kWh", "kJ", "J", "mJ", "uJ", "nJ"), "joules")
 PERCENT = Quantity("a percentage", '"5%"', {"%": 0.01}, 0.0, 10.0, ("%",), "ratio")
 FRACTION = Quantity("a fraction", '0.6 or "60%"', {"": 1.0, "%": 0.01}, 0.0, 1.0, ("",), "ratio")
 RATE_PER_S = Quantity("a rate", '30 or "1800/min"', _PER_SECOND, 1e-3, 1e15, ("/s",), "per_second")

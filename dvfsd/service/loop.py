@@ -11,13 +11,13 @@ from pathlib import Path
 from typing import Any, Self
 
 from dvfsd.config import Config, WorkloadConfig
-from dvfsd.daemon import Cycle
+from dvfsd.daemon import Cycle, Mode
 from dvfsd.errors import DvfsdError, reason
 from dvfsd.logs import log
-from dvfsd.service.control import ControlSocket, Release
 from dvfsd.service.exporter import Exporter
 from dvfsd.service.metrics import render
 from dvfsd.service.notify import Notifier
+from dvfsd.service.requests import ControlSocket, Release
 from dvfsd.service.signals import Signals
 
 # However many clients ask, the status is worked out no more often than this.
@@ -97,6 +97,7 @@ class Service:
         return self._snapshot
 
     def hold(self, workload: WorkloadConfig) -> Release:
+        workload = replace(workload, passing=True)
         """Add a workload until the function that is returned is called. That says what it cost."""
         if any(other.name == workload.name for other in (*self._config.workloads, *self._held)):
             raise DvfsdError(f"there is already a workload named {workload.name!r}")
@@ -136,9 +137,9 @@ class Service:
     def _unless_terminal_stop(self, numbers: list[int]) -> list[int]:
         """Ctrl-Z must not freeze a low ceiling, so the host gets its settings back until we are continued."""
         if signal.SIGTSTP in numbers:
-            self._cycle.set_steering(False)
+            self._cycle.set_mode(Mode.RELEASED)
             os.kill(os.getpid(), signal.SIGSTOP)
-            self._cycle.set_steering(True)
+            self._cycle.set_mode(Mode.STEERING)
         return [number for number in numbers if number != signal.SIGTSTP]
 
     def _metrics_page(self) -> bytes:

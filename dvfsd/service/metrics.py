@@ -96,6 +96,35 @@ def _samples(status: Mapping[str, Any]) -> Iterator[_Sample]:
             yield f"uncore_{name}", meaning, {"package": str(uncore["package"])}, uncore[name]
     for workload in status["workloads"]:
         yield from _workload_samples(workload)
+    if status["saving"]:
+        yield from _saving_samples(status["saving"])
+
+
+def _saving_samples(saving: Mapping[str, Any]) -> Iterator[_Sample]:
+    yield (
+        "holdback_pairs",
+        "The pairs of blocks that have been compared under this configuration.",
+        {},
+        saving["pairs"],
+    )
+    yield "saving_known", "0 until enough pairs have been compared.", {}, bool(saving["watts"])
+    yield "saving_baseline_watts", "The mean power under the host's own settings.", {}, saving["host_watts"]
+    figures = [
+        ("watts", "The mean power saved against the host's own settings", {}, saving["watts"]),
+        ("accumulated_joules", "The energy saved so far", {}, saving["total_joules"]),
+        *(
+            ("per_item_joules", "The energy saved for each item", {"workload": name}, interval)
+            for name, interval in saving["joules_per_item"].items()
+        ),
+    ]
+    for name, meaning, labels, interval in figures:
+        for bound, value in (interval or {}).items():
+            yield (
+                f"saving_{name}",
+                f"{meaning}, with the bounds of its 95 % interval.",
+                labels | {"bound": bound},
+                value,
+            )
 
 
 def _workload_samples(workload: Mapping[str, Any]) -> Iterator[_Sample]:

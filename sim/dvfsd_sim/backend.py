@@ -100,7 +100,7 @@ class SimBackend:
             plant.play(self, min(plant.now + self._random.uniform(0, 2 * plant.scenario.limit_delay_s), end))
             self._limits = list(self._written)
         plant.play(self, end)
-        if any(self._claimed):
+        if not self.dry_run:
             plant.joules += self._step_cost_s * max(
                 domain.busy_watts[-1] - domain.idle_watts[-1] for domain in plant.domains
             )

@@ -6,11 +6,14 @@ from typing import NamedTuple
 
 import numpy as np
 
+from dvfsd.analysis.outcome import Outcome
 from dvfsd.analysis.timeline import Timeline
 from dvfsd.daemon import Cycle
+from dvfsd.goals import GoalSpec
 from dvfsd_sim.backend import SimBackend
 from dvfsd_sim.kernel import KERNEL_GOVERNORS, Fixed
 from dvfsd_sim.oracle import JobOracle, ProgramsOracle, RequestOracle
+from dvfsd_sim.outcome import of_simulation
 from dvfsd_sim.plant import Governor, Plant
 from dvfsd_sim.published import Pegasus, Poet
 from dvfsd_sim.scenario import Scenario
@@ -24,6 +27,8 @@ class Comparison(NamedTuple):
     scenario: Scenario
     scores: dict[str, Score]  # by governor, dvfsd first
     timeline: Timeline
+    goal: GoalSpec
+    outcome: Outcome
 
     def relative_cost(self, name: str) -> float:
         """Against the host as it was found."""
@@ -34,7 +39,7 @@ def play_dvfsd(scenario: Scenario, seed: int = 0) -> tuple[Plant, Timeline]:
     """The real control cycle, on a virtual clock."""
     backend, timeline, now = SimBackend(scenario, seed, scored=True), Timeline(), 0.0
     plant = backend.plant
-    with Cycle(scenario.config(), backend) as cycle:
+    with Cycle(scenario.config(), backend, seed) as cycle:
         while True:
             wake = cycle.step(now)
             timeline.add(cycle, _truth(plant))
@@ -81,7 +86,9 @@ def compare(scenario: Scenario, seed: int = 0) -> Comparison:
     elif goal.name != "power":
         least = bisect_left(_ORACLE_MARGINS[:-1], True, key=lambda margin: ready_made(RequestOracle(margin)).met)
         scores["oracle"] = ready_made(RequestOracle(_ORACLE_MARGINS[least]))
-    return Comparison(scenario, scores, timeline)
+    return Comparison(
+        scenario, scores, timeline, goal, of_simulation(goal, plant, reference, met=scores["dvfsd"].met)
+    )
 
 
 def _truth(plant: Plant) -> dict[str, float]:

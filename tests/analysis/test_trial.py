@@ -4,8 +4,9 @@ import scipy.stats
 from hypothesis import given
 from hypothesis import strategies as st
 
-from dvfsd.analysis.statistics import paired_difference, student_t
-from dvfsd.analysis.trial import POWER, Trial
+from dvfsd.analysis.trial import Trial
+from dvfsd.control.block import POWER
+from dvfsd.control.pairs import paired_difference, student_t
 from dvfsd.daemon import Cycle
 from dvfsd_sim.backend import SimBackend
 from dvfsd_sim.compare import play_rival

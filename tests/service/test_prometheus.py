@@ -6,6 +6,7 @@ import subprocess
 import threading
 import urllib.request
 from contextlib import suppress
+from dataclasses import replace
 from urllib.parse import urlencode, urlsplit
 
 import pytest
@@ -29,25 +30,39 @@ from harness import (
 )
 
 SHIPPED = REPOSITORY / "configs/prometheus"
+OK = b"HTTP/1.0 200 OK\r\n\r\n"
 LOOP = {"steps": 1, "step_seconds": 0.001}
 needs_prometheus = needs("promtool")
 
 
+def saving_status():
+    chosen = scenario("encode", governor="performance")
+    with simulated(chosen, replace(chosen.config(), holdback=0.5)) as (cycle, _, run):
+        run(300)
+        return cycle.status()
+
+
 def page_of(name):
+    if name == "holdback":
+        return render(saving_status() | LOOP)
     with simulated(scenario(name)) as (cycle, _, run):
         run(11)
         return render(cycle.status() | LOOP)
 
 
 @needs_prometheus
-@pytest.mark.parametrize("name", ["web", "encode", "phased", "capped"])
+@pytest.mark.parametrize("name", ["web", "encode", "phased", "capped", "holdback"])
 def test_promtool_accepts_the_metrics(name):
     done = subprocess.run(["promtool", "check", "metrics"], input=page_of(name), capture_output=True)
     assert (done.returncode, done.stderr) == (0, b"")
 
 
 def test_every_metric_is_documented():
-    names = {name for each in BUILT_IN for name in re.findall(r"# TYPE dvfsd_(\w+)", page_of(each).decode())}
+    names = {
+        name
+        for each in (*BUILT_IN, "holdback")
+        for name in re.findall(r"# TYPE dvfsd_(\w+)", page_of(each).decode())
+    }
     manual = (REPOSITORY / "docs/metrics.md").read_text()
     stems = {
         re.sub(
@@ -83,13 +98,17 @@ def test_every_dashboard_query_has_an_answer_in_a_real_prometheus(tmp_path):
         ):
             return json.load(reply)["data"]["result"]
 
-    with service(tmp_path, "--simulate") as daemon:
+    # A saving takes minutes to be known, so a second host that knows its own is played from a page.
+    known = render(saving_status() | LOOP | {"simulated": False})
+    with service(tmp_path, "--simulate") as daemon, http_server(lambda h: h.wfile.write(OK + known)) as other:
         settings = yaml.safe_load((SHIPPED / "prometheus.yml").read_text())
         settings |= {
             "global": {"scrape_interval": "1s", "evaluation_interval": "1s"},
             "rule_files": [str(SHIPPED / "rules.yml")],
         }
-        settings["scrape_configs"][0]["static_configs"][0]["targets"] = [urlsplit(daemon.url).netloc]
+        settings["scrape_configs"][0]["static_configs"][0]["targets"] = [
+            urlsplit(url).netloc for url in (daemon.url, other)
+        ]
         (tmp_path / "prometheus.yml").write_text(yaml.dump(settings))
         argv = [
             "prometheus",
@@ -101,7 +120,9 @@ def test_every_dashboard_query_has_an_answer_in_a_real_prometheus(tmp_path):
             try:
                 panels = json.loads((SHIPPED / "grafana-dashboard.json").read_text())["panels"]
                 alerted = set(re.findall(r"\bdvfsd_\w+", (SHIPPED / "rules.yml").read_text()))
-                for query in [target["expr"] for panel in panels for target in panel["targets"]] + sorted(alerted):
+                for query in [target["expr"] for panel in panels for target in panel.get("targets", ())] + sorted(
+                    alerted
+                ):
                     assert eventually(lambda query=query: answered(query), 60)
             finally:
                 prometheus.kill()

@@ -4,13 +4,13 @@ from dvfsd.goals._base import Average
 
 # The account earns this much of the budget, and holds this many seconds' worth either way.
 _EARNED, _HORIZON_S = 0.75, 120.0
-# The share of the worst recent burst that must be in hand for the account to be solvent.
+# The share of the worst recent burst that must be in hand before any is spent on purpose.
 _RESERVE = 0.25
 # On a quiet service, a few seconds' budget is a fraction of one request, which is too small a unit.
 _FEWEST_LATE = 3.0
 
 
-class LateAccount:
+class ErrorBudget:
     def __init__(self, budget: float) -> None:
         self._budget = budget
         self._rate, self._recent_rate = Average(60.0), Average(3.0)
@@ -21,7 +21,7 @@ class LateAccount:
         return self.balance - self._reserve
 
     @property
-    def solvent(self) -> bool:
+    def has_reserve(self) -> bool:
         return self.spare >= 0
 
     def worth(self, seconds: float) -> float:

@@ -18,7 +18,7 @@ class _Window:
     sum_s: float = 0.0
 
 
-class Futility:
+class Diagnosis:
     """When requests stay late at the top step, compares a spell there with a spell without a floor.
 
     The verdict stands until late requests are well within `budget`, or a back-off ends and it is tested again.

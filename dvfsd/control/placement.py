@@ -16,7 +16,7 @@ from dvfsd.models.power import PowerModel
 _LOOK_S = 2.0
 
 
-class Roster:
+class Placement:
     """Follows the things that move a workload: its unit's cgroup, the battery, and the temperature."""
 
     def __init__(self, backend: Backend, config: Config, power: PowerModel, kept: Sequence[Workload] = ()) -> None:
@@ -92,6 +92,7 @@ class Roster:
         nothing = np.zeros(len(backend.topology.policies))
         self.claimed = np.any([nothing, *(w.mask for w in self.workloads)], axis=0)
         self.capping = np.any([nothing, *(w.mask for w in self.workloads if w.capping)], axis=0)
+        self.limited = np.any([nothing, *(w.mask for w in self.workloads if w.capping or w.aim.min_khz)], axis=0)
         self.needs_watts = any(workload.goal.reads_watts for workload in self.workloads)
         self.arbiter = Arbiter(backend.topology, self.workloads)
         self.steers_uncore = any(workload.uncores for workload in self.workloads)

@@ -21,7 +21,7 @@ _CAUTION = 0.7
 _MOST_LOSS, _MOST_PACE = 3.0, 1.5
 
 
-class Budget:
+class TimeBudget:
     """Losses are in log speed, whose mean is never kinder than the mean speed."""
 
     def __init__(self, layout: Layout, target: float) -> None:

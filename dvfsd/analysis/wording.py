@@ -1,0 +1,30 @@
+"""A goal and its outcome, in the words that every report opens with."""
+
+from dvfsd.goals import GOALS, GoalSpec
+from dvfsd.inputs.units import percent
+
+
+def target_text(goal: GoalSpec) -> str:
+    kind = GOALS[goal.name].target_type if goal.name in GOALS else None
+    return kind.show(goal.target) if kind and goal.target else ""
+
+
+def promise(goal: GoalSpec) -> str:
+    target = target_text(goal)
+    promises = {
+        "demand": f"a p99 within {percent(goal.options.get('tolerance', 0.15))} of the host's own",
+        "throughput": f"at least {target}",
+        "latency": f"{100 * goal.options.get('quantile', 0.99):g} % of requests within {target}",
+        "slowdown": f"at most {target} slower than the top step",
+        "power": f"at most {target}",
+    }
+    return promises.get(goal.name, f"{goal.name} {target}".strip())
+
+
+def change_text(change: float, noun: str) -> str:
+    return f"{percent(abs(change))} {'less' if change <= 0 else 'more'} {noun}"
+
+
+def headline(goal: GoalSpec, met: bool | None, saving: str) -> str:
+    outcome = {True: "was met", False: "was missed", None: "was not measured"}[met]
+    return f"The goal, {promise(goal)}, {outcome}, and {saving}."

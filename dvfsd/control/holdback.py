@@ -1,0 +1,84 @@
+"""Short blocks, at random, under the host's own settings. Each is compared with the steered block beside it."""
+
+import hashlib
+import math
+import random
+from collections.abc import Callable, Sequence
+from typing import Any
+
+from dvfsd.backend import Backend, Sample
+from dvfsd.config import Config
+from dvfsd.control.block import Block, Measures
+from dvfsd.control.meter import Spent
+from dvfsd.control.saving import Saving
+from dvfsd.control.workload import Workload
+
+# What is left after the washout is longer than the span below which no energy reading may leave the process.
+BLOCK_S = 14.0
+# The first pair waits at least this long, for the filters to settle.
+_SETTLE_S = 10.0
+
+
+class Holdback:
+    def __init__(self, backend: Backend, settle: Callable[[], Spent], seed: int | None) -> None:
+        self._backend, self._settle, self._random = backend, settle, random.Random(seed)
+        self._share = self._asked = 0.0
+        self._saving: Saving | None = None
+        self._order: list[bool] = []  # for the blocks of this pair that are not over: whether it is the host's
+        self._done: dict[bool, Measures] = {}
+        self._due_in_s = math.inf
+        self.block: Block | None = None
+
+    @property
+    def holding(self) -> bool:
+        return bool(self._order) and self._order[0]
+
+    def configure(self, config: Config) -> None:
+        """Without a meter there is nothing to learn, so nothing is held back."""
+        self._share, self._asked = config.holdback * bool(self._backend.metered_packages()), config.holdback
+        if self._asked:
+            self._saving = self._saving or Saving(self._backend)
+            # A goal that `exec` holds for a while is part of the host's usual life.
+            lasting = [workload for workload in config.workloads if not workload.passing]
+            self._saving.configure(hashlib.sha256(repr((config.holdback, lasting)).encode()).hexdigest())
+        self.abandon()
+
+    def abandon(self) -> None:
+        """A pair that something has disturbed is dropped whole."""
+        if self._order or math.isinf(self._due_in_s) or not self._share:
+            self._schedule(_SETTLE_S)
+
+    def step(self, sample: Sample, workloads: Sequence[Workload]) -> None:
+        if not (self._share and self._saving):
+            return
+        self._saving.steered_s += sample.seconds * (not self.holding)
+        if not self.block:
+            self._due_in_s -= sample.seconds
+            if self._due_in_s <= 0:
+                self._order, self.block = (
+                    self._random.sample([False, True], 2),
+                    Block(sample.now, BLOCK_S, self._settle),
+                )
+        elif measures := self.block.step(sample.now, workloads):
+            self._done[self._order.pop(0)] = measures
+            self.block = Block(sample.now, BLOCK_S, self._settle)
+            if not self._order:
+                self._saving.add(self._done[True], self._done[False])
+                self._saving.save()
+                self._schedule(0.0)
+
+    def status(self) -> dict[str, Any] | None:
+        if not (self._asked and self._saving):
+            return None
+        facts = {"holdback_ratio": self._asked, "holding_back": self.holding, "metered": bool(self._share)}
+        return facts | self._saving.status()
+
+    def save(self) -> None:
+        if self._saving:
+            self._saving.save()
+
+    def _schedule(self, least_s: float) -> None:
+        """Gaps are exponential, so that no rhythm of the load can fall into step with them."""
+        self._order, self._done, self.block = [], {}, None
+        mean_s = max(BLOCK_S / self._share - 2 * BLOCK_S, 1.0) if self._share else math.inf
+        self._due_in_s = least_s + mean_s * self._random.expovariate(1.0)
