@@ -27,6 +27,7 @@ from dvfsd.models.tail import QuantileModel
 # Two readings in a row that are off by more than this, on the same side, are a new phase.
 _JUMP = 0.07
 _POOLED_ITEMS = 12
+_NEAR = 0.03**2
 
 
 class Tuning(NamedTuple):
@@ -65,13 +66,13 @@ class _Averages:
         if jumped:
             self._samples, self._visits = 0, self._visits / 4
         pull, self._row = layout.shape_P @ self._move, row
-        if self._samples and self._since_move < 3 and (spread := float(pull @ self._move)) > 1e-9:
-            # Just after a move, the difference is put down to the two settings.
-            visits = self._visits[abs(self._move) > 0.25].min()
-            x += max(self._tuning.shape, 1 / (visits + 1)) * y * pull / spread
-        else:
-            self._samples += 1
-            x[self._scale] += max(self._tuning.scale, 1 / self._samples) * y
+        spread, explained = float(pull @ self._move), 0.0
+        if self._samples and self._since_move < 3 and spread > 0:
+            # Just after a move, the difference is put down to the two settings, the more so the further apart.
+            visits, explained = self._visits[abs(self._move) > 0.25].min(), spread / (spread + _NEAR)
+            x += max(self._tuning.shape, 1 / (visits + 1)) * explained * y * pull / spread
+        self._samples += 1
+        x[self._scale] += max(self._tuning.scale, 1 / self._samples) * (1 - explained) * y
         self._visits, self._last = 0.999 * self._visits + abs(row), y * (not jumped)
         shrink = 1 / np.sqrt(1 + 10 * self._visits)
         P[:] = layout.shape_P * np.outer(shrink, shrink)
@@ -115,6 +116,7 @@ def moving_averages(tuning: Tuning) -> Iterator[None]:
             if counts * model._unit >= _POOLED_ITEMS:
                 del vars(model)["pool"]
                 averages(model, rate._ITEMS, rate._ITEMS).add(x, model.P, rows / hoped, math.log(counts / hoped))
+                x[model.layout.core] = x[model.layout.core].clip(model._spin[model.layout.core], 0.0)
         return counted if anchored else expected
 
     def update_programs(model: Programs, seconds: float, log_rates: Array, cores: Array, uncore: int) -> float:

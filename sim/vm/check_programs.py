@@ -49,7 +49,7 @@ def nginx_is_held_to_a_latency_through_its_log_and_a_rotation() -> None:
     Path("/run/www").mkdir(exist_ok=True)
     Path("/run/www/index.html").write_text(" ".join(str(chance.randrange(10**6)) for _ in range(8000)))
     Path("/run/lab-nginx.conf").write_text(_NGINX)
-    shell("nginx -c /run/lab-nginx.conf")
+    shell("nginx -c /run/lab-nginx.conf >/run/lab-nginx.log 2>&1")
     try:
         host_s, _ = _requests(4)
         target_s = round(2.5 * sorted(host_s)[len(host_s) // 2], 3)

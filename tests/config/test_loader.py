@@ -105,3 +105,10 @@ def test_any_values_give_a_configuration_or_a_config_error(tmp_path, keys):
     lines = "".join(f"{key} = {json.dumps(value)}\n" for key, value in keys.items())
     with suppress(ConfigError):
         assert config(tmp_path, f"[[workload]]\n{lines}").workloads[0].aim.goal.name in GOALS
+
+
+@pytest.mark.parametrize("space", ["\xa0", "\u202f", "\u200b "])
+def test_spaces_from_a_web_page_are_spaces(tmp_path, space):
+    text = f'[[workload]]\nname{space}= "my{space}app{space}"\ngoal = "{space}power"\ntarget = "15{space}W"'
+    (workload,) = config(tmp_path, text).workloads
+    assert (workload.name, workload.aim.goal.target) == ("my app", 15)

@@ -128,3 +128,16 @@ def test_limits_for_the_battery_hold_only_on_it(tree):
             tree.put("sys/class/power_supply/BAT0/status", status)
             tree.play(daemon.step, 4, 1.0)
             assert tree.limits() == limits
+
+
+def test_a_source_that_never_worked_is_not_said_to_be_back_to_normal(tree, caplog):
+    caplog.set_level("INFO", "dvfsd")
+    with daemon_on(tree, THROUGHPUT.replace("app.prom", "absent.prom")) as daemon:
+        tree.play(daemon.step, 3, 1.0)
+    assert ("No such file" in caplog.text, "back to normal" in caplog.text) == (True, False)
+
+
+def test_plenty_of_work_is_not_called_too_little(tree):
+    with daemon_on(tree, THROUGHPUT.replace("500", "15")) as daemon:
+        tree.play(daemon.step, 10, 0.08)
+        assert (state(daemon), "Only" in daemon.status()["workloads"][0]["reason"]) == ("met", False)

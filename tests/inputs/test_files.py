@@ -87,7 +87,7 @@ def test_traces_take_iso_times_and_uneven_steps(saved, text):
 @pytest.mark.parametrize(
     ("text", "cause"),
     [
-        ("time,value\n01/02/2026,1\n02/02/2026,2\n", "not an ISO time"),
+        ("time,value\n01/02/2026,1\n02/02/2026,2\n", "day or the month"),
         ("time,value\n0,1\n1,2\n", "has no unit"),
         ("time_s,value\n1,1\n1,2\n", "not after the row above"),
         ("time_s,a,b\n0,1,1\n1,2,2\n", "name that column value"),
@@ -112,3 +112,25 @@ def test_a_fifo_is_refused_at_once(tmp_path):
     os.mkfifo(tmp_path / "pipe")
     with pytest.raises(ConfigError, match="not a regular file"):
         read_trace(tmp_path / "pipe")
+
+
+@pytest.mark.parametrize(
+    ("first", "second"),
+    [
+        ("2026/03/14 09:00:00", "2026/3/14 9:01:30"),
+        ("14.03.2026 09:00", "14.03.2026 09:01:30"),
+        ("3/14/2026 11:59:00 PM", "3/15/2026 12:00:30 AM"),
+        ("14/Mar/2026:09:00:00 +0000", "14/Mar/2026:10:01:30 +0100"),
+        ("2026-03-14 09:00:00 UTC", "2026-03-14 09:01:30 UTC"),
+        ("01/02/2026 09:00:00", "01/02/2026 09:01:30"),
+    ],
+)
+def test_dates_as_dashboards_write_them(tmp_path, first, second):
+    (tmp_path / "t.csv").write_text(f"Time,value\n{first},1\n{second},2\n")
+    assert read_trace(tmp_path / "t.csv").starts_s == (0, 90)
+
+
+def test_dates_whose_order_cannot_be_told_are_refused(tmp_path):
+    (tmp_path / "t.csv").write_text("time,value\n01/02/2026,1\n02/02/2026,2\n")
+    with pytest.raises(ConfigError, match="day or the month first"):
+        read_trace(tmp_path / "t.csv")

@@ -5,7 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from dvfsd.inputs import units
-from dvfsd.inputs.units import CELSIUS, DURATION_S, FREQUENCY_KHZ, PERCENT, RATE_PER_S, WATTS
+from dvfsd.inputs.units import CELSIUS, DURATION_S, FREQUENCY_KHZ, PERCENT, RATE_PER_S, WATTS, percent
 
 
 @pytest.mark.parametrize(
@@ -61,3 +61,9 @@ def test_cpu_lists_round_trip(cpus):
 def test_bad_cpu_lists_are_refused(text):
     with pytest.raises(ValueError, match="not a CPU number"):
         units.parse_cpus(text)
+
+
+@given(st.floats(0, 50))
+def test_a_percentage_is_never_written_with_an_exponent(ratio):
+    assert "e" not in percent(ratio)
+    assert float(percent(ratio).removesuffix(" %")) == pytest.approx(100 * ratio, rel=0.05, abs=1e-4)

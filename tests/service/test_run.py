@@ -14,7 +14,7 @@ from urllib.parse import urlsplit
 import pytest
 
 from dvfsd import DvfsdError
-from dvfsd.service import control
+from dvfsd.service import requests
 from dvfsd.service.client import Connection, fetch_status, socket_path
 from dvfsd.service.server import MOST_CLIENTS, Client
 from fake_linux.tree import TOP_KHZ
@@ -133,7 +133,7 @@ def test_only_root_may_hold_a_goal():
         def getsockopt(self, *_):
             return (1).to_bytes(4, sys.byteorder) + (os.geteuid() + 1).to_bytes(4, sys.byteorder) * 2
 
-    door = control.ControlSocket.__new__(control.ControlSocket)
+    door = requests.ControlSocket.__new__(requests.ControlSocket)
     door._releases = {}
     assert (
         "only root"
