@@ -70,7 +70,10 @@ class _Averages:
         if self._samples and self._since_move < 3 and spread > 0:
             # Just after a move, the difference is put down to the two settings, the more so the further apart.
             visits, explained = self._visits[abs(self._move) > 0.25].min(), spread / (spread + _NEAR)
-            x += max(self._tuning.shape, 1 / (visits + 1)) * explained * y * pull / spread
+            change = max(self._tuning.shape, 1 / (visits + 1)) * explained * y * pull / spread
+            x += change
+            # What was believed of the setting just left stays as it was.
+            x[self._scale] -= change @ (row - self._move)
         self._samples += 1
         x[self._scale] += max(self._tuning.scale, 1 / self._samples) * (1 - explained) * y
         self._visits, self._last = 0.999 * self._visits + abs(row), y * (not jumped)

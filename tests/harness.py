@@ -35,6 +35,7 @@ THROUGHPUT = (
     '[[workload]]\nname = "app"\ngoal = "throughput"\ntarget = 500\nsource = "app.prom"\nmetric = "items_total"\n'
 )
 LATENCY = 'goal = "latency"\ntarget = "50ms"'
+TOLERANT = '[[workload]]\ntolerance = "200%"\n'  # so that the ceiling may reach the floor
 CAPPED = '[[workload]]\nmax_frequency = "1.2GHz"\n'
 
 

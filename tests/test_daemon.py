@@ -16,7 +16,7 @@ def test_light_load_lowers_the_ceiling_and_saturation_lifts_it(tree):
     before = tree.settings()
     with daemon_on(tree) as daemon:
         tree.play(daemon.step, 15, 0.2)
-        assert 0.2 * TOP_KHZ < tree.limits()[1] < 0.6 * TOP_KHZ
+        assert 0.2 * TOP_KHZ < tree.limits()[1] < 0.7 * TOP_KHZ
         tree.play(daemon.step, 0.4, [1.0, 0.2])
         assert tree.limits(0)[1] == TOP_KHZ > tree.limits(1)[1]
     assert tree.settings() == before

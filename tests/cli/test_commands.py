@@ -32,7 +32,7 @@ def test_simulate_prints_one_table_and_a_self_contained_report(tmp_path):
     page = (tmp_path / "r.html").read_text()
     assert fits(result.stdout)
     assert "Simulated" in result.stdout
-    assert page.count('src="data:image/svg+xml') == page.count("src=") == 2
+    assert page.count('src="data:image/svg+xml') == page.count("src=") == 4
     assert not re.search("<script|<i>|href=", page)
 
 
@@ -111,7 +111,7 @@ def test_replay_fits_noise_and_tries_another_target(tmp_path):
     result = json.loads(cli(*arguments, "--json").stdout)
     assert result["fit"]["R"] > 0
     assert result["what_if"]["target"] == 15
-    assert (tmp_path / "r.html").read_text().count("<img") == 2
+    assert (tmp_path / "r.html").read_text().count("<img") == 4
 
 
 WAIT = "import pathlib, sys, time; pathlib.Path(sys.argv[1]).touch(); time.sleep(60)"

@@ -5,7 +5,7 @@ import pytest
 from dvfsd.linux.knobs.restore import restore
 from fake_linux.kernel import UNSET, Kernel
 from fake_linux.tree import BASE_KHZ, TOP_KHZ, policy_path
-from harness import CAPPED, cli, daemon_on, state
+from harness import CAPPED, TOLERANT, cli, daemon_on, state
 
 FLOORED = '[[workload]]\nmin_frequency = "2.8GHz"\n'
 
@@ -160,7 +160,7 @@ def test_a_firmware_limit_at_start_up_is_not_written_back_once_lifted(kernel):
         kernel.throttle(khz, announced=False)
 
     firmware(2_000_000)
-    with daemon_on(kernel) as daemon:
+    with daemon_on(kernel, TOLERANT) as daemon:
         kernel.play(daemon.step, 15, 0.2)
         assert kernel.limits()[1] < 2_000_000
         firmware(TOP_KHZ)

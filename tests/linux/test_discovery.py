@@ -4,7 +4,7 @@ import shutil
 import pytest
 
 from fake_linux.tree import CPU, TOP_KHZ, Tree, policy_path
-from harness import CAPPED, daemon_on, found_in, state
+from harness import CAPPED, TOLERANT, daemon_on, found_in, state
 
 
 def policies(tree):
@@ -70,7 +70,7 @@ def test_pcc_cpufreq_is_left_alone(tmp_path):
 def test_amds_lowest_nonlinear_frequency_is_the_floor(tmp_path):
     tree = Tree(tmp_path, driver="amd-pstate-epp", governor="powersave")
     tree.put(policy_path(0, "amd_pstate_lowest_nonlinear_freq"), 1800000)
-    with daemon_on(tree, '[[workload]]\ntolerance = "200%"') as daemon:
+    with daemon_on(tree, TOLERANT) as daemon:
         tree.play(daemon.step, 15, 0.1)
         assert tree.limits(0) == (1_800_000, 1_800_000)
 

@@ -8,7 +8,7 @@ import dvfsd
 from dvfsd.linux.knobs.restore import restore
 from fake_linux.kernel import UNSET, Kernel
 from fake_linux.tree import TOP_KHZ, policy_path
-from harness import CAPPED, THROUGHPUT, abandon, config, daemon_on, state
+from harness import CAPPED, THROUGHPUT, TOLERANT, abandon, config, daemon_on, state
 
 MAX = policy_path(0, "scaling_max_freq")
 
@@ -52,7 +52,7 @@ def test_a_limit_that_is_set_during_the_run_stands(kernel, running, name, khz, s
 
 
 def test_a_floor_that_our_lowest_ceiling_hides_is_found(kernel):
-    with daemon_on(kernel, '[[workload]]\ntolerance = "200%"') as daemon:
+    with daemon_on(kernel, TOLERANT) as daemon:
         kernel.play(daemon.step, 30, 0.06)
         assert kernel.limits() == (800_000, 800_000)
         kernel.everywhere("scaling_min_freq", 2_000_000)

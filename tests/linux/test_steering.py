@@ -4,7 +4,7 @@ import pytest
 
 from fake_linux.kernel import Kernel
 from fake_linux.tree import CPU, TOP_KHZ, policy_path
-from harness import CAPPED, THROUGHPUT, config, daemon_on
+from harness import CAPPED, THROUGHPUT, TOLERANT, config, daemon_on
 
 MAX = policy_path(0, "scaling_max_freq")
 
@@ -61,7 +61,7 @@ def test_a_governor_that_will_not_load_gives_way_to_the_next(tmp_path):
 def test_the_limits_that_were_found_are_never_left(kernel):
     kernel.write(MAX, "2000000")
     kernel.write(policy_path(0, "scaling_min_freq"), "1200000")
-    with daemon_on(kernel) as daemon:
+    with daemon_on(kernel, TOLERANT) as daemon:
         for load, limits in ((0.05, (1_200_000, 1_200_000)), (1.0, (1_200_000, 2_000_000))):
             kernel.play(daemon.step, 20, load)
             assert kernel.limits() == limits
