@@ -21,7 +21,7 @@ def blocks(page, language):
     return found
 
 
-@pytest.mark.parametrize("page", ["README.md", "docs/configuration.md"])
+@pytest.mark.parametrize("page", ["README.md", "docs/configuration.md", "docs/goals.md", "docs/recipes.md"])
 def test_configurations_load(tmp_path, page):
     assert all(config(tmp_path, text).workloads for text in blocks(page, "toml"))
 

@@ -35,6 +35,8 @@ class Holdback:
 
     def configure(self, config: Config) -> None:
         """Without a meter there is nothing to learn, so nothing is held back."""
+        if config.holdback != self._asked:
+            self._due_in_s = math.inf
         self._share, self._asked = config.holdback * bool(self._backend.metered_packages()), config.holdback
         if self._asked:
             self._saving = self._saving or Saving(self._backend)

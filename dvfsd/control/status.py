@@ -112,7 +112,7 @@ class Reporter:
         }
         monitors = {"demand": demand.monitor} | ({goal.name: report.monitor} if report.monitor else {})
         effective_khz = hindrances.effective_khz(topology, workload.applied.ceiling_khz)
-        blind = state is State.NO_DATA
+        blind = state in (State.NO_DATA, State.HOLDBACK)
         return {
             "name": workload.config.name,
             "goal": goal.name,

@@ -4,6 +4,7 @@ import random
 import re
 import socket
 import subprocess
+import sys
 import time
 from pathlib import Path
 
@@ -18,10 +19,20 @@ events {{}}
 http {{
     log_format timed '{_FORMAT}';
     access_log {_LOG} timed;
-    gzip on; gzip_comp_level 6;
-    server {{ listen 127.0.0.1:8080; root /run/www; }}
+    server {{ listen 127.0.0.1:8080; location / {{ proxy_pass http://127.0.0.1:8081; }} }}
 }}
 """
+# nginx reads its clock between events, so its own computing hardly shows in $request_time. An upstream's does.
+_UPSTREAM = """
+import program, socket
+server = socket.create_server(("127.0.0.1", 8081))
+while True:
+    with server.accept()[0] as connection:
+        connection.recv(4096)
+        program.work(0.01)
+        connection.sendall(b"HTTP/1.0 200 OK\\r\\n\\r\\nok")
+"""
+_TARGET_S = 0.025
 _FFMPEG = "taskset -c 1 ffmpeg -nostdin -f lavfi -i testsrc=size=320x240 -threads 1 -c:v mpeg4 -f null -"
 
 
@@ -32,9 +43,7 @@ def _requests(seconds: float) -> tuple[list[float], float]:
     while time.monotonic() < end:
         time.sleep(chance.expovariate(15))
         with socket.create_connection(("127.0.0.1", 8080)) as connection:
-            connection.sendall(
-                b"GET / HTTP/1.1\r\nHost: lab\r\nAccept-Encoding: gzip\r\nConnection: close\r\n\r\n"
-            )
+            connection.sendall(b"GET / HTTP/1.1\r\nHost: lab\r\nConnection: close\r\n\r\n")
             while connection.recv(2**17):
                 pass
         ceilings.append(int(get("scaling_max_freq")) / 1e3)
@@ -45,24 +54,21 @@ def _requests(seconds: float) -> tuple[list[float], float]:
 
 @check("intel-hwp")
 def nginx_is_held_to_a_latency_through_its_log_and_a_rotation() -> None:
-    chance = random.Random(0)
-    Path("/run/www").mkdir(exist_ok=True)
-    Path("/run/www/index.html").write_text(" ".join(str(chance.randrange(10**6)) for _ in range(8000)))
+    upstream = subprocess.Popen(["taskset", "-c", "1", sys.executable, "-S", "-c", _UPSTREAM], cwd="/lab")
     Path("/run/lab-nginx.conf").write_text(_NGINX)
     shell("nginx -c /run/lab-nginx.conf >/run/lab-nginx.log 2>&1")
     try:
-        host_s, _ = _requests(4)
-        target_s = round(2.5 * sorted(host_s)[len(host_s) // 2], 3)
-        keys = f'goal = "latency"\ntarget = "{target_s}s"\nquantile = 0.9\nsource = "log:{_LOG}"\n'
+        keys = f'goal = "latency"\ntarget = "{_TARGET_S}s"\nquantile = 0.9\nsource = "log:{_LOG}"\n'
         with service(f"{keys}log_format = '{_FORMAT}'"):
-            _requests(12)
+            _requests(15)
             shell(f"mv {_LOG} {_LOG}.1; touch {_LOG}; nginx -c /run/lab-nginx.conf -s reopen")
-            ours_s, ceiling_mhz = _requests(15)
+            ours_s, ceiling_mhz = _requests(25)
             seen = status()
     finally:
+        upstream.kill()
         shell("nginx -c /run/lab-nginx.conf -s stop")
-    late = sum(seconds > target_s for seconds in ours_s) / len(ours_s)
-    print(f"  nginx, p90 {1e3 * target_s:.0f} ms: {100 * late:.1f} % late, mean ceiling {ceiling_mhz:.0f} MHz")
+    late = sum(seconds > _TARGET_S for seconds in ours_s) / len(ours_s)
+    print(f"  nginx, p90 {1e3 * _TARGET_S:.0f} ms: {100 * late:.1f} % late, mean ceiling {ceiling_mhz:.0f} MHz")
     assert (seen["workloads"][0]["state"], seen["problems"]) == ("met", []), seen
     assert late <= 0.1 and ceiling_mhz < 2600
 

@@ -112,7 +112,7 @@ def log() -> str:
 def service(lines: str, cpus: str = "1") -> Iterator[None]:
     configure(lines, cpus)
     shell(
-        "systemctl reset-failed; systemctl start dvfsd; systemctl show dvfsd -P InvocationID >/run/lab.invocation"
+        "systemctl reset-failed; systemctl start dvfsd && systemctl show dvfsd -P InvocationID >/run/lab.invocation"
     )
     try:
         yield

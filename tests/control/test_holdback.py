@@ -1,0 +1,102 @@
+import json
+import logging
+import shutil
+from dataclasses import replace
+
+import pytest
+
+from bench.holdback import measure
+from dvfsd.cli._status_view import saving_lines
+from fake_linux.tree import TOP_KHZ, Tree
+from harness import FORMATS, THROUGHPUT, config, daemon_on, scenario, simulated, state
+
+HELD = f'holdback = "50%"\n{THROUGHPUT}'
+FILE = "var/lib/dvfsd/saving.json"
+
+
+@pytest.fixture
+def metered(tmp_path):
+    return Tree(tmp_path, rapl=True)
+
+
+@pytest.mark.parametrize("placebo", [False, True])
+def test_the_interval_holds_the_true_saving_under_swinging_load(placebo):
+    assert sum(measure(seed, 6, placebo=placebo).holds for seed in range(10)) >= 9
+
+
+def test_the_saving_is_unknown_then_measured_and_outlives_a_restart(metered):
+    with daemon_on(metered, HELD) as daemon:
+        metered.play(daemon.step, 100, 1.0)
+        assert "not yet known" in saving_lines(daemon.status())[0].plain
+        metered.play(daemon.step, 150, 1.0)
+        saving = daemon.status()["saving"]
+    # At the top the tree draws 50 W for 1,000 items a second, and at half of it 19.5 W for 500.
+    assert saving["watts"]["value"] == pytest.approx(30.5, abs=0.5)
+    assert saving["joules_per_item"]["app"]["value"] == pytest.approx(0.011, abs=0.001)
+    assert saving["total_joules"]["value"] == pytest.approx(30.5 * 135, rel=0.1)
+    with daemon_on(metered, HELD) as daemon:
+        assert daemon.status()["saving"] == saving | {"holding_back": False}
+        daemon.reload(config(metered.root, HELD.replace("500", "700")))
+        after = daemon.status()["saving"]
+    assert (after["watts"], after["total_joules"]) == (None, saving["total_joules"])
+
+
+def test_the_frozen_sample_opens(metered):
+    metered.put(FILE, "")
+    shutil.copy(FORMATS / "saving-v1.json", metered.root / FILE)
+    with daemon_on(metered, HELD) as daemon:
+        assert daemon.status()["saving"]["total_joules"] == {"value": 4000, "low": 3700, "high": 4300}
+
+
+@pytest.mark.parametrize("change", [{"version": 9}, {"watts": [1] * 4}, {"steered_seconds": float("nan")}])
+def test_a_damaged_file_is_kept_and_claims_nothing(metered, change):
+    metered.put(FILE, text := json.dumps(json.loads((FORMATS / "saving-v1.json").read_text()) | change))
+    with daemon_on(metered, HELD) as daemon:
+        metered.play(daemon.step, 60, 1.0)
+        assert daemon.status()["saving"]["total_joules"] is None
+    assert (metered.root / FILE).with_suffix(".set-aside").read_text().strip() == text
+
+
+def test_limits_and_caps_stay_in_force_while_it_holds_back(metered):
+    text = f'{HELD}cpus = "0"\nmax_frequency = "2.4GHz"\n[[workload]]\ncpus = "1"\ngoal = "power"\ntarget = "25W"'
+    with daemon_on(metered, text.replace("500", "300")) as daemon:
+        seen = [
+            metered.play(daemon.step, 1, 1.0) and (state(daemon), metered.limits(0)[1], metered.limits(1)[1])
+            for _ in range(90)
+        ]
+    held = [limits for found, *limits in seen if found == "holdback"]
+    assert {first for first, _ in held} == {2_400_000}
+    assert max(second for _, second in held) < TOP_KHZ
+
+
+def test_without_a_meter_nothing_is_held_back_or_claimed(tree):
+    with daemon_on(tree, HELD) as daemon:
+        assert all(tree.play(daemon.step, 1, 1.0) and tree.limits()[1] < TOP_KHZ for _ in range(60))
+        assert "no energy meter" in saving_lines(daemon.status())[0].plain
+
+
+def test_the_daemons_own_cost_counts_against_it():
+    chosen = scenario(
+        "encode", governor="performance", keys={"goal": "throughput", "target": 500}, load={"shape": "steady"}
+    )
+    with simulated(chosen, replace(chosen.config(), holdback=0.5)) as (cycle, _, run):
+        run(400)
+        assert cycle.status()["saving"]["watts"]["value"] < 0
+
+
+def test_the_share_of_time_is_as_asked():
+    chosen = scenario("encode", governor="performance")
+    with simulated(chosen, replace(chosen.config(), holdback=0.2)) as (cycle, _, run):
+        run(3000)
+        assert 14 * cycle.status()["saving"]["pairs"] / 3000 == pytest.approx(0.2, rel=0.25)
+
+
+def test_a_lasting_change_of_state_is_logged_once_and_a_blip_is_not(tree, caplog):
+    caplog.set_level(logging.INFO, "dvfsd")
+    with daemon_on(tree, THROUGHPUT) as daemon:
+        for seconds, load in ((40, 1.0), (4, 0.1), (20, 1.0), (40, 0.1)):
+            tree.play(daemon.step, seconds, load)
+    assert [m.split(".")[0] for m in caplog.messages if m.startswith("workload")] == [
+        "workload 'app': met",
+        "workload 'app': starved",
+    ]
