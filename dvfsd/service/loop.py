@@ -97,8 +97,8 @@ class Service:
         return self._snapshot
 
     def hold(self, workload: WorkloadConfig) -> Release:
-        workload = replace(workload, passing=True)
         """Add a workload until the function that is returned is called. That says what it cost."""
+        workload = replace(workload, passing=True)
         if any(other.name == workload.name for other in (*self._config.workloads, *self._held)):
             raise DvfsdError(f"there is already a workload named {workload.name!r}")
         self._adopt(self._config, [*self._held, workload])

@@ -71,7 +71,11 @@ class Server:
                 if self._terminator not in client.received:
                     return
                 request, _, client.received = client.received.partition(self._terminator)
+                # Answering may run a step, which must not take a client that has stayed long for an expired one.
+                client.deadline = time.monotonic() + CLIENT_TIMEOUT_S
                 client.unsent = memoryview(self._answer(request, client))
+                if client not in self._clients:
+                    return
                 self._watch(client, selectors.EVENT_WRITE)
             client.unsent = client.unsent[client.connection.send(client.unsent) :]
         except BlockingIOError:

@@ -54,7 +54,9 @@ def the_pod_reads_a_loopback_service_sees_rivals_and_restores() -> None:
     keys = throughput(100).replace("/run/lab.prom", "http://127.0.0.1:8000/lab.prom")
     (bundle / "config/dvfsd.toml").write_text(f'[[workload]]\ncpus = "1"\n{keys}')
     server = subprocess.Popen(
-        [sys.executable, "-m", "http.server", "-b", "127.0.0.1", "-d", "/run"], stderr=subprocess.DEVNULL
+        [sys.executable, "-m", "http.server", "-b", "127.0.0.1", "-d", "/run"],
+        stdout=subprocess.DEVNULL,
+        stderr=subprocess.DEVNULL,
     )
     rival = subprocess.Popen(["thermald", "600"], executable="sleep")
     with server, rival, workload():
@@ -64,12 +66,13 @@ def the_pod_reads_a_loopback_service_sees_rivals_and_restores() -> None:
             until("a ceiling", lambda: pod.poll() is not None or int(get("scaling_max_freq")) < 3_000_000)
             assert pod.poll() is None, pod.communicate()[1]
             time.sleep(10)
-            rate, state = measure(12).rate, status()["workloads"][0]["state"]
+            rate, problems = measure(12).rate, status()["problems"]
         finally:
             shell("crun kill pod TERM", check=False)
             server.kill()
             rival.kill()
         log = pod.communicate()[1]
         print(f"  in the pod: {rate:.1f} items/s under a target of 100")
-        assert (state, "thermald also sets the frequency" in log, settings()) == ("met", True, before), log
+        assert "'workload1': met" in log and "thermald also sets the frequency" in log, log
+        assert not problems and settings() == before, (problems, before, settings())
         assert 97 < rate < 105

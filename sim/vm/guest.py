@@ -111,9 +111,8 @@ def log() -> str:
 @contextmanager
 def service(lines: str, cpus: str = "1") -> Iterator[None]:
     configure(lines, cpus)
-    shell(
-        "systemctl reset-failed; systemctl start dvfsd && systemctl show dvfsd -P InvocationID >/run/lab.invocation"
-    )
+    shell("systemctl reset-failed; systemctl start dvfsd")
+    shell("systemctl show dvfsd -P InvocationID >/run/lab.invocation")
     try:
         yield
     finally:
