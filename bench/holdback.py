@@ -9,7 +9,7 @@ from dvfsd_sim.kernel import KERNEL_GOVERNORS
 from dvfsd_sim.plant import Plant
 from dvfsd_sim.scenario import Scenario, load_scenario
 
-SHARE, DAY_S = 0.25, 130
+SHARE, DAY_S = 0.2, 130
 
 
 class Measured(NamedTuple):

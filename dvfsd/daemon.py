@@ -99,7 +99,8 @@ class Cycle:
         self._apply(now, review=review)
         if review or went_back:
             self._review(now)
-        self._hold_back(sample)
+        if self.config.holdback or self.mode is Mode.HOLDBACK:
+            self._hold_back(sample)
         return self._next_step(now)
 
     def reload(self, config: Config, *, check: bool = True) -> None:
@@ -174,16 +175,14 @@ class Cycle:
 
     def _next_step(self, now: float) -> float:
         interval_s, workloads = self.config.interval_s, self.placement.workloads
-        watched = self.mode is Mode.HOLDBACK and any(w.goal.caps_power or w.heat for w in workloads)
         # A dry run is a placebo, so its two kinds of block must not differ even in dvfsd's own cost.
-        if self.mode is not Mode.STEERING and not watched and not self.backend.dry_run:
+        if self.mode is not Mode.STEERING and not self.backend.dry_run:
             edge = self._holdback.block.next_edge if self._holdback.block else math.inf
-            return max(min(now + _RELEASED_S, edge), now + interval_s)
-        return now + (
-            self._idle_s
-            if self.idle
-            else min((w.goal.next_s or interval_s for w in workloads), default=interval_s)
-        )
+            if self.mode is Mode.RELEASED or not any(w.goal.caps_power or w.heat for w in workloads):
+                return max(min(now + _RELEASED_S, edge), now + interval_s)
+        if self.idle:
+            return now + self._idle_s
+        return now + min([workload.goal.next_s or interval_s for workload in workloads] or [interval_s])
 
     def _estimate_and_decide(self, sample: Sample, *, review: bool) -> None:
         workloads = self.placement.workloads

@@ -16,7 +16,7 @@ from dvfsd.inputs import units
 from dvfsd.inputs.document import Section, flag, one_of, text
 
 MOST_WORKLOADS = 256
-_HOLDBACK = replace(units.PERCENT, most=0.5, example='"2%"')
+_HOLDBACK = replace(units.PERCENT, most=0.3, example='"2%"')
 _INTERVAL_S = replace(units.DURATION_S, least=0.02, most=5.0, example='"100ms"')
 
 

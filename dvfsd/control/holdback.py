@@ -1,4 +1,4 @@
-"""Short blocks, at random, under the host's own settings. Each is compared with the steered block beside it."""
+"""Short blocks, at random, under the host's own settings. Each is paired with its neighbours' mean."""
 
 import hashlib
 import math
@@ -15,6 +15,8 @@ from dvfsd.control.workload import Workload
 
 # What is left after the washout is longer than the span below which no energy reading may leave the process.
 BLOCK_S = 14.0
+# With a steered block on each side, a load that is rising or falling steadily cancels out.
+_ORDER = (False, True, False)
 # The first pair waits at least this long, for the filters to settle.
 _SETTLE_S = 10.0
 
@@ -25,7 +27,7 @@ class Holdback:
         self._share = self._asked = 0.0
         self._saving: Saving | None = None
         self._order: list[bool] = []  # for the blocks of this pair that are not over: whether it is the host's
-        self._done: dict[bool, Measures] = {}
+        self._done: list[Measures] = []
         self._due_in_s = math.inf
         self.block: Block | None = None
 
@@ -58,14 +60,18 @@ class Holdback:
             self._due_in_s -= sample.seconds
             if self._due_in_s <= 0:
                 self._order, self.block = (
-                    self._random.sample([False, True], 2),
+                    list(_ORDER),
                     Block(sample.now, BLOCK_S, self._settle),
                 )
         elif measures := self.block.step(sample.now, workloads):
-            self._done[self._order.pop(0)] = measures
+            self._order.pop(0)
+            self._done.append(measures)
             self.block = Block(sample.now, BLOCK_S, self._settle)
             if not self._order:
-                self._saving.add(self._done[True], self._done[False])
+                before, host, after = self._done
+                self._saving.add(
+                    host, {key: (before[key] + after[key]) / 2 for key in before.keys() & after.keys()}
+                )
                 self._saving.save()
                 self._schedule(0.0)
 
@@ -81,6 +87,6 @@ class Holdback:
 
     def _schedule(self, least_s: float) -> None:
         """Gaps are exponential, so that no rhythm of the load can fall into step with them."""
-        self._order, self._done, self.block = [], {}, None
-        mean_s = max(BLOCK_S / self._share - 2 * BLOCK_S, 1.0) if self._share else math.inf
+        self._order, self._done, self.block = [], [], None
+        mean_s = max(BLOCK_S / self._share - len(_ORDER) * BLOCK_S, 1.0) if self._share else math.inf
         self._due_in_s = least_s + mean_s * self._random.expovariate(1.0)

@@ -5,9 +5,9 @@ from collections.abc import Mapping
 from dvfsd.goals import State
 from dvfsd.logs import log, printable
 
-LOOK_S = 5.0
+LOOK_S = 10.0
 # A state has lasted once it is seen at this many looks in a row.
-_LASTING = 3
+_LASTING = 2
 
 
 class StateLog:

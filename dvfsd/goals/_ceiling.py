@@ -33,9 +33,11 @@ class Ceiling:
         self._band, self._policies = self._topology.open_band, np.arange(count)
         self._khz: Array = self._levels.khz[self._watts.worthwhile(0.0)]
         # Where the power table or firmware shows the slowest steps to be wasteful, the governor is kept off them.
-        self._floor_khz: Array = np.where(
-            self._khz[0] > self._levels.khz[0], self._khz[0], self._topology.bottom_khz
-        )
+        wasteful_below_khz = [
+            max(context.power.efficient_khz(p), p.efficient_khz) for p in self._topology.policies
+        ]
+        self._floor_khz: Array = np.minimum(wasteful_below_khz, self._levels.khz[-1])
+        self._khz = np.maximum(self._khz, self._floor_khz)
         self.shares: Array = np.full(count, np.inf)  # of the top step; infinite at the top
         self._proven: Array = np.zeros(count)
         self._margin: Array = np.ones(len(self._topology.cpus))

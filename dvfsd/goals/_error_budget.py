@@ -6,6 +6,8 @@ from dvfsd.goals._base import Average
 _EARNED, _HORIZON_S = 0.75, 120.0
 # The share of the worst recent burst that must be in hand before any is spent on purpose.
 _RESERVE = 0.25
+# A burst is costly if it leaves a reserve of this many seconds' budget.
+_COSTLY_S = 5.0
 # On a quiet service, a few seconds' budget is a fraction of one request, which is too small a unit.
 _FEWEST_LATE = 3.0
 
@@ -23,6 +25,11 @@ class ErrorBudget:
     @property
     def has_reserve(self) -> bool:
         return self.spare >= 0
+
+    @property
+    def burstiness(self) -> float:
+        """From 0, if no burst of late has cost much of the budget, to 1."""
+        return min(self._reserve / self.worth(_COSTLY_S), 1.0)
 
     def worth(self, seconds: float) -> float:
         """The late requests that `seconds` allow. Gains in this unit suit any request rate."""

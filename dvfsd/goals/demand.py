@@ -20,13 +20,15 @@ _UNSEEN_BURSTS, _SPREADS, _SPREADS_IF_LASTING = 0.06, 1.0, 1.0
 # However even the load, the kernel would leave this much room above it.
 _KERNEL_HEADROOM = 0.25
 # Nothing measures latency under this goal, so saturation is its only sign of harm, and is remembered.
-_MEMORY_S = 20.0
+_MEMORY_S = 15.0
 # A job that arrives out of the blue meets the ceiling for about this share of its time: after the governor has
 # ramped up, and before a step sees the surge.
 _UNDER_CEILING, _LIGHT = 0.31, 0.25
 # A surge is a step that is this many spreads above the usual demand, and this share of the top step.
 _SURGE_SPREADS, _SURGE = 4.0, 0.1
 _HOST_MEMORY_S = 10.0
+# Planning at every review would spend writes on noise.
+_REVIEWS_IN_A_PLAN = 2
 # A request in the tail is this many times as likely to have waited as any other.
 _TAIL_WAITS = 3.0
 
@@ -39,7 +41,7 @@ class Demand(Goal):
         super().__init__(spec, context)
         self._tolerance = spec.options.get("tolerance", _TOLERANCE)
         self._ceiling, self._band = Ceiling(context, memory_s=_MEMORY_S), self.topology.open_band
-        count = len(self.topology.cpus)
+        count, self._reviews = len(self.topology.cpus), 0
         # What the host gives a busy CPU, as a share of the top step. Until that is measured, it is all of it.
         self._host: Array = np.ones(count)
         self._host_squared: Array = np.ones(count)
@@ -49,21 +51,23 @@ class Demand(Goal):
         self._pooling = math.sqrt(2 * count + 2) - 2
 
     def decide(self, seen: Observation) -> Band:
-        demand = self.demand
+        demand, replan = self.demand, False
         if seen.review:
             # Work is taken to be halfway between cycles and busy time, since only some of it follows the clock.
             self._ceiling.meter(
                 seen, self._band, float((demand.recent_busy * np.sqrt(demand.recent_shares)).sum())
             )
             self._measure_host()
-            self._plan()
+            self._reviews += 1
+            if replan := self._reviews % _REVIEWS_IN_A_PLAN == 1:
+                self._plan()
         else:
             self._ceiling.meter(seen, self._band, 0.0)
         surging = demand.innovation > self._surge
         if demand.saturation:
             surging |= demand.saturation.steps > 0
         lifted = self.topology.highest(surging) if np.count_nonzero(surging) else None
-        self._band = self._ceiling.band(seen.sample.now, may_fall=seen.review, lifted=lifted)
+        self._band = self._ceiling.band(seen.sample.now, may_fall=replan, lifted=lifted)
         return self._band
 
     def _measure_host(self) -> None:

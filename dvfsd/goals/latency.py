@@ -14,9 +14,11 @@ from dvfsd.models.tail import QuantileModel, Tail
 
 # Only this much of the late-request budget is spent on purpose. The rest is for surprises,
 # but once the account has some seconds' worth to spare, the margin may spend more.
-_SPENT, _SPENT_WHEN_RICH, _RICH_S = 0.45, 0.75, 20.0
+_SPENT, _SPENT_WHEN_RICH, _RICH_S = 0.45, 0.85, 20.0
 # Margins are shares of the top step. At the widest, the ceiling is lifted altogether.
 _FIRST_MARGIN, _LEAST_MARGIN, _OPEN_MARGIN = 0.35, 0.04, 0.6
+# Once a burst has made requests late, the margin covers this many spreads of the demand, ready for the next.
+_LEAST_SPREADS = 0.7
 # The margin changes e-fold for each of these seconds' worth of budget saved or overspent.
 _MARGIN_S = 22.0
 # One burst moves the margin by no more than this many e-folds a second. The account remembers the rest.
@@ -128,7 +130,9 @@ class Latency(Goal):
             slack = math.log(quantile.seconds / (_COMFORTABLE * self.target)) + quantile.relative_deviation
             change += min(slack, 0.0) * min(seconds, 1.0) / _COMFORT_S
         # What happens above a raised floor says nothing about how low a ceiling may go.
-        least = self._log_margin if self._lift else math.log(_LEAST_MARGIN / _OPEN_MARGIN)
+        spread = float(self.demand.spread.mean()) * account.burstiness
+        narrowest = min(max(_LEAST_MARGIN, _LEAST_SPREADS * spread), _FIRST_MARGIN)
+        least = self._log_margin if self._lift else math.log(narrowest / _OPEN_MARGIN)
         self._log_margin = min(max(self._log_margin + change, least), 0.0)
         overdraft = max(-account.balance, 0.0) / account.worth(_OVERDRAFT_S)
         self._margin = _OPEN_MARGIN * math.exp(min(self._log_margin + overdraft, 0.0))

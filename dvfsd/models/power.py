@@ -10,6 +10,8 @@ from dvfsd.models.learned_power import PRIOR_SHAPE, LearnedPower, polynomial_tab
 
 # Only the prior's shape steers anything. Its size just gives modelled watts a plausible scale.
 _PRIOR_WATTS_PER_CPU = 8.0
+# A table is not exact enough to show a smaller gain.
+_WORTH_RACING = 1.02
 
 
 class PowerModel:
@@ -47,6 +49,13 @@ class PowerModel:
     def at(self, policy: Policy, khz: Array) -> tuple[Array, Array]:
         """The busy and the idle watts of one of the policy's CPUs."""
         return _interpolate(self._tables[policy.number], khz)
+
+    def efficient_khz(self, policy: Policy) -> float:
+        """The slowest step at which work costs no more than racing through it at a faster one, and idling."""
+        khz = np.array(policy.steps_khz, dtype=float)
+        busy_watts, idle_watts = self.at(policy, khz)
+        cost = (busy_watts - idle_watts.min()) / khz
+        return float(khz[(cost <= _WORTH_RACING * cost.min()).argmax()])
 
     def watts(self, busy: Array, khz: Array) -> Array:
         """Each policy's power at a utilisation and a frequency, with policies on the last axis."""

@@ -10,7 +10,7 @@ from dvfsd.cli._status_view import saving_lines
 from fake_linux.tree import TOP_KHZ, Tree
 from harness import FORMATS, THROUGHPUT, config, daemon_on, scenario, simulated, state
 
-HELD = f'holdback = "50%"\n{THROUGHPUT}'
+HELD = f'holdback = "30%"\n{THROUGHPUT}'
 FILE = "var/lib/dvfsd/saving.json"
 
 
@@ -28,12 +28,12 @@ def test_the_saving_is_unknown_then_measured_and_outlives_a_restart(metered):
     with daemon_on(metered, HELD) as daemon:
         metered.play(daemon.step, 100, 1.0)
         assert "not yet known" in saving_lines(daemon.status())[0].plain
-        metered.play(daemon.step, 150, 1.0)
+        metered.play(daemon.step, 300, 1.0)
         saving = daemon.status()["saving"]
     # At the top the tree draws 50 W for 1,000 items a second, and at half of it 19.5 W for 500.
     assert saving["watts"]["value"] == pytest.approx(30.5, abs=0.5)
     assert saving["joules_per_item"]["app"]["value"] == pytest.approx(0.011, abs=0.001)
-    assert saving["total_joules"]["value"] == pytest.approx(30.5 * 135, rel=0.1)
+    assert saving["total_joules"]["value"] == pytest.approx(30.5 * 285, rel=0.1)
     with daemon_on(metered, HELD) as daemon:
         assert daemon.status()["saving"] == saving | {"holding_back": False}
         daemon.reload(config(metered.root, HELD.replace("500", "700")))
@@ -52,7 +52,7 @@ def test_the_frozen_sample_opens(metered):
 def test_a_damaged_file_is_kept_and_claims_nothing(metered, change):
     metered.put(FILE, text := json.dumps(json.loads((FORMATS / "saving-v1.json").read_text()) | change))
     with daemon_on(metered, HELD) as daemon:
-        metered.play(daemon.step, 60, 1.0)
+        metered.play(daemon.step, 90, 1.0)
         assert daemon.status()["saving"]["total_joules"] is None
     assert (metered.root / FILE).with_suffix(".set-aside").read_text().strip() == text
 
@@ -79,7 +79,7 @@ def test_the_daemons_own_cost_counts_against_it():
     chosen = scenario(
         "encode", governor="performance", keys={"goal": "throughput", "target": 500}, load={"shape": "steady"}
     )
-    with simulated(chosen, replace(chosen.config(), holdback=0.5)) as (cycle, _, run):
+    with simulated(chosen, replace(chosen.config(), holdback=0.3)) as (cycle, _, run):
         run(400)
         assert cycle.status()["saving"]["watts"]["value"] < 0
 

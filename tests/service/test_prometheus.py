@@ -37,8 +37,8 @@ needs_prometheus = needs("promtool")
 
 def saving_status():
     chosen = scenario("encode", governor="performance")
-    with simulated(chosen, replace(chosen.config(), holdback=0.5)) as (cycle, _, run):
-        run(300)
+    with simulated(chosen, replace(chosen.config(), holdback=0.3)) as (cycle, _, run):
+        run(400)
         return cycle.status()
 
 

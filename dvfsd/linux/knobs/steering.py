@@ -17,7 +17,7 @@ from dvfsd.linux.sysfs import Gauges, Sysfs
 from dvfsd.logs import Problems
 
 # A clock is looked at before each write. Those that are not being written take turns.
-_FEWEST_CHECKS, _REVIEWS_FOR_ALL = 2, 16
+_FEWEST_CHECKS, _REVIEWS_FOR_ALL = 1, 16
 
 
 class Steering:
