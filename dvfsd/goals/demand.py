@@ -46,6 +46,10 @@ class Demand(Goal):
         self._host: Array = np.ones(count)
         self._host_squared: Array = np.ones(count)
         self._host_weight: Array = np.zeros(count)
+        next_khz = [policy.steps_khz[-2:][0] for policy in self.topology.policies]
+        self._next_share = self.topology.per_cpu(next_khz / self.topology.top_khz)  # of the step below the top
+        self._coarse: Array = np.zeros(count, dtype=bool)
+        self._watchful = False
         self._surge: Array = np.full(count, np.inf)
         # Sakasegawa: with n servers, the chance of a wait is about the utilisation to the power √(2n + 2) − 1.
         self._pooling = math.sqrt(2 * count + 2) - 2
@@ -68,6 +72,11 @@ class Demand(Goal):
             surging |= demand.saturation.steps > 0
         lifted = self.topology.highest(surging) if np.count_nonzero(surging) else None
         self._band = self._ceiling.band(seen.sample.now, may_fall=replan, lifted=lifted)
+        if replan:
+            self._watchful = bool(
+                np.count_nonzero(self._coarse & (self.topology.per_cpu(self._ceiling.shares) < 1))
+            )
+        self.next_s = self.interval_s / 2 if self._watchful else None
         return self._band
 
     def _measure_host(self) -> None:
@@ -86,6 +95,9 @@ class Demand(Goal):
         host = np.maximum(self._host - roaming, 0.01)
         # In a light spell the governor is far below the ceiling anyway, so a sudden job is given more room.
         for_jobs = 1 - tolerance / _UNDER_CEILING + np.maximum(_LIGHT - demand.level, 0.0)
+        # Where the next step is too far down for that, as beneath a boost range, it looks twice as often instead.
+        self._coarse = (self._next_share < for_jobs) & (self._next_share >= 1 - tolerance / _UNDER_CEILING)
+        for_jobs = np.where(self._coarse, self._next_share - 1e-6, for_jobs)
         spreads = _SPREADS + _SPREADS_IF_LASTING * np.maximum(demand.monitor.autocorrelation, 0.0)
         margin = np.maximum(_UNSEEN_BURSTS + spreads * demand.spread, _KERNEL_HEADROOM * demand.level)
         # Time in a queue goes as 1 / (speed − load), so the load is the part of the speed that cannot be spared.

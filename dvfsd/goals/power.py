@@ -31,6 +31,8 @@ _EXCUSED = 1.005
 # A plan stands for its period, unless the power strays from it by this share of the cap.
 _UPSET = 0.1
 _LOADED = 0.8
+# Whatever keeps the mean above the cap, such as turns that always run over, lowers the aim within this long.
+_BIAS_S = 10.0
 # A cap is watched more closely than other goals, even when all is calm.
 _CALM_INTERVALS = 2
 
@@ -49,7 +51,7 @@ class Power(Goal):
         self._speeds: Array = plausible_speeds(self._speed.layout.grid(self._speed.x))
         self._means: Array = np.zeros_like(self._speeds)  # the watts at each setting, when the plan was made
         self._within = self._beyond = self._loaded = self._turn = self.setting
-        self._beyond_s = self._debt_joules = self._excused_joules = self._phase_s = 0.0
+        self._beyond_s = self._debt_joules = self._excused_joules = self._bias_watts = self._phase_s = 0.0
 
     def resume(self, band: Band, watts: float = math.nan) -> Band:
         # Even a goal that failed at every step would so bring the power under the cap.
@@ -84,6 +86,8 @@ class Power(Goal):
         self._mean.add(seconds, seen.watts * seconds, seconds)
         self._guard.update(seconds, seen.watts, setting.core)
         self._watts.update(seen.watts, self._watts.layout.row(setting), seconds, seen.sample.busy)
+        bias_watts = self._bias_watts + (seen.watts - self.target) * seconds / _BIAS_S
+        self._bias_watts = min(max(bias_watts, 0.0), _MOST_CAUTION * self.target)
         # Counts that span several steps may span several settings too.
         if seen.rates and seen.rates.seconds < 1.5 * seconds:
             self._speed.step(seen.rates.seconds, 0.0, self._speed.layout.row(setting), None, seen.rates.total)
@@ -100,7 +104,7 @@ class Power(Goal):
             doubt = layout.deviations(self._speed.P, layout.row(self.setting))
             self._speeds = plausible_speeds(layout.grid(self._speed.x) + OPTIMISM / 2 * doubt)
         caution = min(_CAUTION * math.sqrt(noise.jitter + noise.drift * self.interval_s), _MOST_CAUTION)
-        aim = self.target * min(TOLERANCE - caution, 1.0)
+        aim = self.target * min(TOLERANCE - caution, 1.0) - self._bias_watts
         hoped = watts.top_watts * watts.relative(row, OPTIMISM)
         self._means = means = watts.top_watts * watts.relative(row)
         self._within, self._beyond = within, beyond = self._pair(hoped, aim)
@@ -145,7 +149,8 @@ class Power(Goal):
             self.setting = wanted
         until_s = left_s if self._turn == self._beyond and self._beyond_s else _PERIOD_S - self._phase_s
         pace_s = self.pace_s(self._watts.calm_s, self._watts.noise, _CALM_INTERVALS)
-        self.next_s = max(until_s, _SHORTEST_TURN_S) if until_s < pace_s + _SHORTEST_TURN_S else pace_s
+        # Equal steps to the end of the turn, so that none is too short to measure.
+        self.next_s = max(until_s / max(round(until_s / pace_s), 1), _SHORTEST_TURN_S)
 
     def report(self) -> Report:
         watts = self._mean.mean

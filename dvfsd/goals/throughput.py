@@ -16,7 +16,7 @@ from dvfsd.models.watts import Watts
 # The rate wanders, and the promise is "at least", so aim a little high.
 _HEADROOM, _HEADROOM_PER_DRIFT = 1.002, 0.03
 # A counter of whole items leaves the progress in doubt, which this many more in each window make up for.
-_HEADROOM_ITEMS = 0.06
+_HEADROOM_ITEMS = 0.03
 # The promise is kept over this many of the counter's gaps, and at least a second.
 _WINDOW_GAPS = 10
 # Debt is repaid within this share of that window, and neither debt nor credit may pass this share of its work.

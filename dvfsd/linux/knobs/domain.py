@@ -64,7 +64,8 @@ class Domain:
         if not (limits := self._read_limits()):
             return News.NONE
         low, high = limits
-        if self._ceiling_is_ours(high, step, vague=False) and self._floor_is_ours(low, high, step):
+        # The floor first, since it may still show an earlier ceiling that is about to be forgotten.
+        if self._floor_is_ours(low, high, step) and self._ceiling_is_ours(high, step, vague=False):
             news = News.BOUNDS if self.masked else News.NONE
             self.floor_khz, self.ceiling_khz, self.masked, self.hidden = low, high, False, False
             return news
