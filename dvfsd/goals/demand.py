@@ -79,6 +79,10 @@ class Demand(Goal):
         self.next_s = self.interval_s / 2 if self._watchful else None
         return self._band
 
+    def pause(self) -> None:
+        super().pause()
+        self._reviews = 0
+
     def _measure_host(self) -> None:
         """A clock that sits at our ceiling would have gone higher, and is counted at the top."""
         shares, busy = self.demand.recent_shares, self.demand.recent_busy

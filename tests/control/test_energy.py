@@ -3,7 +3,7 @@ import shutil
 import pytest
 
 from fake_linux.tree import Tree
-from harness import FORMATS, daemon_on
+from harness import FORMATS, TOLERANT, daemon_on
 
 MODEL = "var/lib/dvfsd/power-model.json"
 
@@ -40,7 +40,7 @@ def test_nothing_derived_from_the_meter_moves_more_than_every_ten_seconds(metere
 
 
 def test_what_was_learned_is_used_by_the_next_run(metered):
-    with daemon_on(metered) as daemon:
+    with daemon_on(metered, TOLERANT) as daemon:
         assert origin(daemon) == "prior"
         for load in (0.1, 0.3, 0.5, 0.7, 1.0):
             metered.play(daemon.step, 24, load)

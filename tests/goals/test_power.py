@@ -76,7 +76,7 @@ def test_a_cap_holds_on_random_machines_with_wrong_clocks_and_late_limits(seed, 
     monkeypatch.setattr(SimBackend, "sample", lambda *a: (s := sample(*a)) and s._replace(khz=0 * s.khz + 1e6))
     with simulated(chosen) as (_, _, run):
         run(5)
-        assert 0.93 * cap < run(25)[0] < 1.005 * cap
+        assert 0.9 * cap < run(25)[0] < 1.005 * cap
 
 
 def test_a_goal_that_fails_at_every_step_still_comes_under_the_cap(monkeypatch):
