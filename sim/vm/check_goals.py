@@ -75,7 +75,8 @@ def latency_is_held() -> None:
     with workload(40):
         show("host", host := measure(15))
         with service(f'goal = "latency"\ntarget = "50ms"\nsource = "{PAGE}"\nmetric = "request_seconds"'):
-            span = steered("latency 50 ms", 20, 40)
+            # The promise's whole window, from the start. A shorter span may spend what an earlier one saved.
+            span = steered("latency 50 ms", 0, 300)
     assert span.slower[0.05] <= max(0.01, host.slower[0.05])
     # Where the host races, there must be a saving.
     assert host.mhz < 3000 or span.mhz < 0.85 * host.mhz
