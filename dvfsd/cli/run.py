@@ -61,7 +61,7 @@ def command(
         return replace(config, listen=address) if listen else config
 
     with ExitStack() as stack:
-        signals = stack.enter_context(Signals((*STOPPING, signal.SIGHUP, signal.SIGTSTP)))
+        signals = stack.enter_context(Signals((*STOPPING, signal.SIGHUP, signal.SIGTSTP), hang_up_reloads=True))
         cycle = stack.enter_context(Cycle(load(), make_backend(root, scenario, seed=seed, dry_run=dry_run)))
         harmless = dry_run or scenario is not None
         service = Service(cycle, signals, socket_path(root, harmless=harmless), Notifier())

@@ -14,8 +14,11 @@ STOPPING = (signal.SIGTERM, signal.SIGINT, signal.SIGQUIT)
 class Signals:
     """While entered, the given signals only make this object readable."""
 
-    def __init__(self, numbers: Iterable[int]) -> None:
-        self._numbers, self._undo = tuple(numbers), ExitStack()
+    def __init__(self, numbers: Iterable[int], *, hang_up_reloads: bool = False) -> None:
+        self._numbers, self._undo = set(numbers), ExitStack()
+        # Under nohup, a hang-up that would end the work stays ignored, for a child's sake too.
+        if not hang_up_reloads and signal.getsignal(signal.SIGHUP) == signal.SIG_IGN:
+            self._numbers.discard(signal.SIGHUP)
 
     def __enter__(self) -> Self:
         self._reader, writer = (self._undo.enter_context(end) for end in socket.socketpair())
@@ -23,9 +26,7 @@ class Signals:
         writer.setblocking(False)
         self._undo.callback(signal.set_wakeup_fd, signal.set_wakeup_fd(writer.fileno(), warn_on_full_buffer=False))
         for number in self._numbers:
-            # Under nohup, a hang-up stays ignored, for a child's sake too.
-            if number != signal.SIGHUP or signal.getsignal(number) != signal.SIG_IGN:
-                self._undo.callback(signal.signal, number, signal.signal(number, lambda *_: None))
+            self._undo.callback(signal.signal, number, signal.signal(number, lambda *_: None))
         return self
 
     def __exit__(self, *_: object) -> None:

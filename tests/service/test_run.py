@@ -86,6 +86,17 @@ def test_reload_notify_and_watchdog(tree):
             assert "keeping the old configuration" in daemon.log()
 
 
+def test_a_reload_works_under_nohup(tree):
+    tree.put(CONFIG, CAPPED)
+    with ExitStack() as stack:
+        stack.callback(signal.signal, signal.SIGHUP, signal.signal(signal.SIGHUP, signal.SIG_IGN))
+        daemon = stack.enter_context(service(tree.root))
+        tree.put(CONFIG, CAPPED.replace("1.2", "1.6"))
+        daemon.send_signal(signal.SIGHUP)
+        capped(tree, 1_600_000)
+        assert tree.limits()[1] == 1_600_000
+
+
 def test_a_busy_port_is_reported_and_steering_goes_on(tree):
     tree.put(CONFIG, CAPPED)
     with (
