@@ -11,6 +11,8 @@ K = TypeVar("K", bound=Hashable)
 _MOST_REMEMBERED = 20_000
 # A restart or a torn read is rare. This many falls in this time, and in this share of the changes, are neither.
 _FALLS, _FALLS_S, _FALL_SHARE = 3, 60.0, 0.03
+# New series that bring this many times the usual increase have come with a past of their own.
+_MOST_NEW, _LEAST_USUAL, _USUAL_KEPT = 10.0, 100.0, 0.95
 
 
 class Differ(Generic[K]):
@@ -19,7 +21,7 @@ class Differ(Generic[K]):
     def __init__(self) -> None:
         self._last: dict[K, float] = {}
         self._seen: Mapping[K, float] = {}
-        self._fell = False
+        self._fell, self._usual = False, 0.0
         self._falls: deque[tuple[float, int]] = deque(maxlen=_FALLS)  # when, and after how many changes
         self._changes, self._distrusted_until = 0, float("-inf")
         self.restarted = False  # at the last call, there was nothing to compare with
@@ -42,13 +44,21 @@ class Differ(Generic[K]):
         self.restarted = fell or last.keys().isdisjoint(values) or len(last) > _MOST_REMEMBERED
         if self.restarted:
             self._last = dict(values)
-            return dict.fromkeys(values, 0.0)
-        last.update(values)
-        return added
+        else:
+            self.restarted = self._brings_a_past(added)
+            last.update(values)
+        return dict.fromkeys(values, 0.0) if self.restarted else added
 
     def reading(self, values: Mapping[K, float], now: float) -> Reading | None:
         added = self.increases(values, now)
         return None if added is None else Reading(sum(added.values()), self.restarted)
+
+    def _brings_a_past(self, added: Mapping[K, float]) -> bool:
+        """As when a proxy or a federated page begins to show a server that has long been running."""
+        new = sum(added[key] for key in added.keys() - self._last.keys())
+        if known := sum(added.values()) - new:
+            self._usual = max(known, _USUAL_KEPT * self._usual)
+        return new > _MOST_NEW * max(self._usual, _LEAST_USUAL)
 
     def _watch(self, values: Mapping[K, float], now: float, *, fell: bool) -> None:
         self._changes += values != self._seen

@@ -45,6 +45,9 @@ def latency_unit_s(name: str, declared: str, given_s: float | None, bounds: Sequ
         return given_s or unit_s
     if given_s:
         return given_s
+    # Such a word is no suffix, so it may or may not be the unit.
+    if re.search(r"(milli|micro|nano)s(ec|(?![a-z]))", name, re.IGNORECASE):
+        raise SourceError(f"{name} does not end in its unit; {REMEDY}")
     if bounds and (max(bounds) <= _FEW_MINUTES_S or (min(bounds) <= _FINE_S and max(bounds) <= _HOUR_S)):
         return 1.0
     unlikely = f", and buckets up to {max(bounds):g} are not likely to be seconds" if bounds else ""

@@ -42,6 +42,12 @@ def test_a_series_that_vanishes_and_returns_is_not_counted_again():
     assert totals(both, 'a{n="1"} 10', both, both + '\na{n="3"} 2') == ["restart", 0, 0, 2]
 
 
+def test_a_series_that_appears_with_a_long_past_is_not_a_burst_of_work():
+    pages = ['a{n="1"} 0', 'a{n="1"} 500', 'a{n="1"} 1000\na{n="2"} 9e6', 'a{n="1"} 1500\na{n="2"} 9000500']
+    assert totals(*pages) == ["restart", 500, "restart", 1000]
+    assert totals(*pages[:2], 'a{n="1"} 500\na{n="2"} 2000') == ["restart", 500, 2000]
+
+
 def test_workers_that_take_turns_to_answer_are_named_and_rare_restarts_are_not():
     pages = [f"a {k + 500 * (k % 2)}" for k in range(10)]
     with pytest.raises(SourceError, match=r"keeps falling.*multiprocess"):
@@ -88,6 +94,15 @@ def test_the_unit_comes_from_the_key_the_metadata_or_the_name(name, head, scale,
 def test_what_cannot_be_interpreted_is_refused_with_its_cause(page, cause):
     with pytest.raises(SourceError, match=cause):
         readings([page], "t", histogram=True, target_s=0.05)
+
+
+def test_a_unit_inside_the_name_is_asked_about_and_a_word_that_only_looks_like_one_is_not():
+    def read(name):
+        return readings([histogram(name, (0.05, 10, 100), [])], name, histogram=True, target_s=0.05)
+
+    with pytest.raises(SourceError, match="metric_unit"):
+        read("latency_milliseconds_by_route")
+    assert read("microservice_latency")[0].restarted
 
 
 def test_a_gauge_is_not_a_counter():
