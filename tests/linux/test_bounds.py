@@ -7,6 +7,7 @@ from fake_linux.kernel import UNSET, Kernel
 from fake_linux.tree import BASE_KHZ, TOP_KHZ, policy_path
 from harness import CAPPED, TOLERANT, cli, daemon_on, state
 
+COOLING_STATE = "sys/class/thermal/cooling_device0/cur_state"
 FLOORED = '[[workload]]\nmin_frequency = "2.8GHz"\n'
 
 
@@ -94,6 +95,27 @@ def test_a_thermal_cap_that_comes_and_goes_leaves_no_trace(kernel, announced, lo
         kernel.throttle(TOP_KHZ)
         kernel.play(daemon.step, 3, 1.0)
         assert kernel.limits()[1] == TOP_KHZ
+    assert kernel.requests[0] == list(UNSET)
+
+
+def test_a_thermal_cap_that_returns_at_the_same_depth_is_still_no_rival(kernel):
+    with daemon_on(kernel, CAPPED.replace("1.2", "2.4")) as daemon:
+        for khz in (TOP_KHZ, 1_400_000, TOP_KHZ, 1_400_000):
+            kernel.throttle(khz)
+            kernel.play(daemon.step, 5, 1.0)
+        assert daemon.status()["errors"]["rival"] == 0
+    assert kernel.requests[0] == list(UNSET)
+
+
+def test_a_deeper_thermal_cap_that_shows_late_is_no_rival(kernel):
+    with daemon_on(kernel, CAPPED.replace("1.2", "2.4")) as daemon:
+        kernel.play(daemon.step, 3, 1.0)
+        for khz in range(2_200_000, 800_000, -200_000):
+            kernel.put(COOLING_STATE, (TOP_KHZ - khz) // 200_000)
+            kernel.play(daemon.step, 0.5, 1.0)
+            kernel.throttle(khz)
+            kernel.play(daemon.step, 2.2, 1.0)
+        assert daemon.status()["errors"]["rival"] == 0
     assert kernel.requests[0] == list(UNSET)
 
 

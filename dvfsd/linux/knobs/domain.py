@@ -8,6 +8,7 @@ from dvfsd.errors import KernelFileError
 from dvfsd.linux.bounds import NO_CEILING, NO_FLOOR, Cooling, read_bounds
 from dvfsd.linux.drivers import UNCORE, driver_named
 from dvfsd.linux.knobs.knob import Knob, Owner
+from dvfsd.linux.knobs.vague_cap import VagueCap
 from dvfsd.linux.sysfs import Sysfs
 
 GOVERNOR_FILE = "scaling_governor"
@@ -43,7 +44,7 @@ class Domain:
         self.hidden = False  # such a cap has hidden the host's own ceiling from the start
         self.raised = False  # the driver has raised our ceiling to the maximum
         self._written_at = -1
-        self._vague_caps: tuple[int, ...] = ()
+        self._cap = VagueCap()
         if not knobs and (limits := self._read_limits()):
             self.floor_khz, self.ceiling_khz = limits
             self.adopt(*self.knobs.values())
@@ -95,8 +96,9 @@ class Domain:
         bounds, requests = self.bounds, self.merges_requests
         if self.ceiling in knobs:
             unasked = bounds.same(self.ceiling_khz, bounds.open_ceiling_khz)
-            self._vague_caps = () if unasked or not requests else self._read_vague_caps()
-            self.hidden = self.masked = bool(self._vague_caps and self._cooling.states(self.folder))
+            causes = () if unasked or not requests else self._read_cap_causes()
+            self.hidden = self.masked = bool(causes and self._cooling.states(self.folder))
+            self._cap = VagueCap(causes, self.ceiling_khz * self.hidden)
             self.ceiling.adopt(NO_CEILING if requests and (unasked or self.hidden) else self.ceiling_khz)
         if self.floor in knobs:
             unasked = bounds.same(self.floor_khz, min(bounds.floor_shown(NO_FLOOR), self.ceiling_khz))
@@ -163,8 +165,7 @@ class Domain:
         low, high = self._sysfs.number(self.floor.path), self._sysfs.number(self.ceiling.path)
         return None if low is None or not high or min(low, high) < 0 else (low, high)
 
-    def _read_vague_caps(self) -> tuple[int, ...]:
-        """Caps whose size no file gives exactly. Only a change in these can explain a change in the ceiling."""
+    def _read_cap_causes(self) -> tuple[int, ...]:
         inexact = self.bounds.turbo_off and self._kept_khz < NO_CEILING
         return (*self._cooling.states(self.folder), *[0] * inexact) if self.driver.merges_requests else ()
 
@@ -203,7 +204,7 @@ class Domain:
         before, unsettled = self.bounds, not self.ceiling.settled
         replaced = self._driver_was_replaced()
         news = self._refresh() | (News.RANGE if replaced else News.NONE)
-        caps, self._vague_caps = self._vague_caps, self._read_vague_caps()
+        cap_changed = self._cap.follow(self._read_cap_causes(), step, resized=bool(news))
         moved, self.floor_khz, self.ceiling_khz = high != self.ceiling_khz, low, high
         was_masked, self.masked = self.masked, False
 
@@ -211,11 +212,11 @@ class Domain:
         wide_open = self.bounds.same(high, self.bounds.open_ceiling_khz)
         reset = replaced or (wide_open and (after_reset or self.bounds.highest_khz != before.highest_khz))
         if not self._ceiling_is_ours(high, step, vague=False):
-            by_cap = not self.ceiling.lost and (
-                unsettled or caps != self._vague_caps or (was_masked and not moved)
-            )
-            self.masked = bool(self._vague_caps and by_cap) and self._ceiling_is_ours(high, step, vague=True)
-            if not self.masked:
+            by_cap = self._cap.explains(high, likely=unsettled or cap_changed or was_masked)
+            self.masked = by_cap and not self.ceiling.lost and self._ceiling_is_ours(high, step, vague=True)
+            if self.masked:
+                self._cap.note(high, step, moved=moved)
+            else:
                 lower = self.driver.merges_requests and high < self.bounds.ceiling_shown(self.ceiling.request)
                 # A cap cannot be what lowered a ceiling that someone else had already taken.
                 unclear = lower and self.ceiling.owner is not Owner.OTHER
