@@ -37,6 +37,7 @@ THROUGHPUT = (
 LATENCY = 'goal = "latency"\ntarget = "50ms"'
 TOLERANT = '[[workload]]\ntolerance = "200%"\n'  # so that the ceiling may reach the floor
 CAPPED = '[[workload]]\nmax_frequency = "1.2GHz"\n'
+FLOORED = '[[workload]]\nmin_frequency = "2.8GHz"\n'
 
 
 def config(root, text=""):

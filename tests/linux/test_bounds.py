@@ -5,10 +5,9 @@ import pytest
 from dvfsd.linux.knobs.restore import restore
 from fake_linux.kernel import UNSET, Kernel
 from fake_linux.tree import BASE_KHZ, TOP_KHZ, policy_path
-from harness import CAPPED, TOLERANT, cli, daemon_on, state
+from harness import CAPPED, FLOORED, TOLERANT, cli, daemon_on, state
 
 COOLING_STATE = "sys/class/thermal/cooling_device0/cur_state"
-FLOORED = '[[workload]]\nmin_frequency = "2.8GHz"\n'
 
 
 @pytest.fixture(params=["intel_pstate", "intel_cpufreq"])

@@ -8,7 +8,7 @@ import dvfsd
 from dvfsd.linux.knobs.restore import restore
 from fake_linux.kernel import UNSET, Kernel
 from fake_linux.tree import TOP_KHZ, policy_path
-from harness import CAPPED, THROUGHPUT, TOLERANT, abandon, config, daemon_on, state
+from harness import CAPPED, FLOORED, THROUGHPUT, TOLERANT, abandon, config, daemon_on, state
 
 MAX = policy_path(0, "scaling_max_freq")
 
@@ -49,6 +49,20 @@ def test_a_limit_that_is_set_during_the_run_stands(kernel, running, name, khz, s
     assert kernel.requests[0][end] == khz
     assert kernel.requests[0][1 - end] == UNSET[1 - end]
     assert "which dvfsd did not write" in caplog.text or "another program" in caplog.text
+
+
+@pytest.mark.parametrize("seconds", [3, 60], ids=["resting", "adopted"])
+@pytest.mark.parametrize("by", ["cooling", "max_perf_pct"])
+@pytest.mark.parametrize(("end", "khz"), [(0, 2_000_000), (1, 2_800_000)], ids=["floor", "ceiling"])
+def test_a_limit_that_a_later_cap_hides_stays_the_other_writers(tmp_path, running, end, khz, by, seconds):
+    with Kernel(tmp_path, [[0]], driver="intel_cpufreq").installed() as kernel:
+        with running(kernel, CAPPED.replace("1.2", "1.6") if end else FLOORED) as daemon:
+            kernel.play(daemon.step, 3, 1.0)
+            kernel.everywhere(("scaling_min_freq", "scaling_max_freq")[end], khz)
+            kernel.play(daemon.step, 3, 1.0)
+            kernel.throttle(1_600_000) if by == "cooling" else kernel.set_percent("max", 50)
+            kernel.play(daemon.step, seconds, 1.0)
+        assert kernel.requests[0][end] == khz
 
 
 def test_a_floor_that_our_lowest_ceiling_hides_is_found(kernel):

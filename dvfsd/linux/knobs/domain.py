@@ -43,7 +43,6 @@ class Domain:
         self.masked = False  # a cap of unknown size holds the ceiling below our request
         self.hidden = False  # such a cap has hidden the host's own ceiling from the start
         self.raised = False  # the driver has raised our ceiling to the maximum
-        self._written_at = -1
         self._cap = VagueCap()
         if not knobs and (limits := self._read_limits()):
             self.floor_khz, self.ceiling_khz = limits
@@ -62,15 +61,11 @@ class Domain:
 
     def look(self, step: int, *, after_reset: bool = False) -> News:
         """Read both limits, and judge who owns each. `after_reset`, the kernel may have dropped our requests."""
-        if not (limits := self._read_limits()):
+        # The kernel applies a request a moment after it is written, so a look in the same step shows nothing.
+        if step in (self.floor.written_at, self.ceiling.written_at) and not after_reset:
             return News.NONE
-        low, high = limits
-        # The floor first, since it may still show an earlier ceiling that is about to be forgotten.
-        if self._floor_is_ours(low, high, step) and self._ceiling_is_ours(high, step, vague=False):
-            news = News.BOUNDS if self.masked else News.NONE
-            self.floor_khz, self.ceiling_khz, self.masked, self.hidden = low, high, False, False
-            return news
-        return self._explain(low, high, step, after_reset)
+        limits = self._read_limits()
+        return self._judge(*limits, step, after_reset) if limits else News.NONE
 
     def look_around(self, step: int, *, after_reset: bool = False) -> News:
         """As `look`, and at the bounds and the governor too."""
@@ -95,21 +90,23 @@ class Domain:
         """Take what these last showed for the host's own settings, less what the kernel itself imposes."""
         bounds, requests = self.bounds, self.merges_requests
         if self.ceiling in knobs:
-            unasked = bounds.same(self.ceiling_khz, bounds.open_ceiling_khz)
+            khz = self.ceiling.theirs or self.ceiling_khz
+            unasked = bounds.same(khz, bounds.open_ceiling_khz)
             causes = () if unasked or not requests else self._read_cap_causes()
             self.hidden = self.masked = bool(causes and self._cooling.states(self.folder))
             self._cap = VagueCap(causes, self.ceiling_khz * self.hidden)
-            self.ceiling.adopt(NO_CEILING if requests and (unasked or self.hidden) else self.ceiling_khz)
+            self.ceiling.adopt(NO_CEILING if requests and (unasked or self.hidden) else khz)
         if self.floor in knobs:
-            unasked = bounds.same(self.floor_khz, min(bounds.floor_shown(NO_FLOOR), self.ceiling_khz))
-            self.floor.adopt(NO_FLOOR if requests and unasked else self.floor_khz)
+            khz = self.floor.theirs or self.floor_khz
+            unasked = bounds.same(khz, min(bounds.floor_shown(NO_FLOOR), self.ceiling_khz))
+            self.floor.adopt(NO_FLOOR if requests and unasked else khz)
         if self.governor and self.governor in knobs:
             self.governor_name = self._sysfs.word(self.governor.path) or ""
             self.governor.adopt(self.governor_name)
 
     def write_limits(self, floor_khz: int, ceiling_khz: int, step: int) -> None:
         """Those that differ from the requests in force. Raises KernelFileError."""
-        self.written, self._written_at = True, step
+        self.written = True
         # Before Linux 5.4, a write that puts the floor above the ceiling is refused.
         if floor_khz > self.ceiling.request and ceiling_khz != self.ceiling.request:
             self.ceiling.write(ceiling_khz, step)
@@ -122,9 +119,10 @@ class Domain:
         """Every knob that is still ours, even if one fails. Then raises the first KernelFileError."""
         if not any(knob.owed for knob in self.knobs.values()):
             return
-        if not self._read_limits():
+        if not (limits := self._read_limits()):
             raise KernelFileError(f"cannot read the limits in {self._sysfs.root / self.folder}", errno.EBUSY)
-        self.look_around(step)
+        self._judge(*limits, step, after_reset=False)
+        self.look_at_governor(step)
         failures = []
         # The ceiling goes first: it un-slows the host, and it can never cross our floor.
         for knob in sorted(self.knobs.values(), key=lambda knob: (knob is self.governor, knob is self.floor)):
@@ -171,6 +169,9 @@ class Domain:
 
     def _ceiling_is_ours(self, high: int, step: int, *, vague: bool) -> bool:
         bounds, ceiling = self.bounds, self.ceiling
+        # A cap can make another writer's ceiling look like ours.
+        if ceiling.owner is Owner.OTHER and (self._shows_theirs(ceiling, 0, high) or self._read_cap_causes()):
+            return False
 
         def shows(request: int) -> bool:
             if request == high:
@@ -179,7 +180,7 @@ class Domain:
             return bounds.same(high, expected) or (vague and high < expected)
 
         if ceiling.recognise(shows, step):
-            if high == ceiling.request and self.may_be_raised and step > self._written_at:
+            if high == ceiling.request and self.may_be_raised and step > ceiling.written_at:
                 self._kept_khz = high
             self.raised = False
             return True
@@ -189,6 +190,8 @@ class Domain:
 
     def _floor_is_ours(self, low: int, high: int, step: int) -> bool:
         bounds = self.bounds
+        if self.floor.owner is Owner.OTHER and (self._shows_theirs(self.floor, low, high) or low >= high):
+            return False
 
         def shows(request: int) -> bool:
             expected = bounds.floor_shown(request)
@@ -198,6 +201,23 @@ class Domain:
             return any(bounds.same(low, min(expected, top)) for top in (high, *self.ceiling.requests))
 
         return self.floor.recognise(shows, step)
+
+    def _shows_theirs(self, knob: Knob[int], low: int, high: int) -> bool:
+        if knob.theirs is None:
+            return False
+        if knob is self.floor:
+            return self.bounds.same(low, min(self.bounds.floor_shown(knob.theirs), high))
+        return self.bounds.same(high, self.bounds.ceiling_shown(knob.theirs))
+
+    def _judge(self, low: int, high: int, step: int, after_reset: bool) -> News:
+        if self.floor.lost or self.ceiling.lost:
+            return self._explain(low, high, step, after_reset)
+        # The floor first, since it may still show an earlier ceiling that is about to be forgotten.
+        if self._floor_is_ours(low, high, step) and self._ceiling_is_ours(high, step, vague=False):
+            news = News.BOUNDS if self.masked else News.NONE
+            self.floor_khz, self.ceiling_khz, self.masked, self.hidden = low, high, False, False
+            return news
+        return self._explain(low, high, step, after_reset)
 
     def _explain(self, low: int, high: int, step: int, after_reset: bool) -> News:
         """The files differ from our requests. Try the kernel's own reasons before blaming another program."""
@@ -223,9 +243,12 @@ class Domain:
                 news |= self._concede(self.ceiling, Owner.UNCLEAR if unclear else Owner.OTHER, reset)
         if not self._floor_is_ours(low, high, step):
             news |= self._concede(self.floor, Owner.OTHER, replaced or (reset and after_reset))
+        self.hidden &= self.masked
         return news | (News.BOUNDS if self.masked and moved else News.NONE)
 
     def _concede(self, knob: Knob[int], owner: Owner, reset: bool) -> News:
+        if reset or not self._shows_theirs(knob, self.floor_khz, self.ceiling_khz):
+            knob.theirs = self.floor_khz if knob is self.floor else self.ceiling_khz
         if reset or not self.written:
             self.adopt(knob)
             return News.RANGE

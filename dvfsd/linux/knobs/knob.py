@@ -27,7 +27,10 @@ class Knob(Generic[Value]):
     HOST -write-> DVFSD -give_back-> HOST;  either -lose-> OTHER or UNCLEAR -recognise or adopt-> back
     """
 
-    __slots__ = ("_replaced_at", "_sysfs", "companions", "found", "on_change", "owner", "path", "requests")
+    __slots__ = (
+        *("_replaced_at", "_sysfs", "companions", "found", "on_change"),
+        *("owner", "path", "requests", "theirs", "written_at"),
+    )
 
     def __init__(
         self,
@@ -44,6 +47,8 @@ class Knob(Generic[Value]):
         self.requests: list[Value] = [found] if requests is None else list(requests)
         self._replaced_at: list[int] = [0] * len(self.requests[1:])
         self.companions = companions  # files that the kernel resets when this one changes, by path
+        self.theirs: Value | None = None  # while it is lost: what the other writer was last seen to ask for
+        self.written_at = -1
         self.on_change: Callable[[Knob[Value]], None] | None = None
 
     @property
@@ -74,6 +79,7 @@ class Knob(Generic[Value]):
             if before[1]:
                 self._become(Owner.DVFSD)
             self._sysfs.write(self.path, value)
+            self.written_at = step
             if value == self.found and self.companions:
                 for path, word in self.companions.items():
                     if self._sysfs.word(path) != word:
@@ -115,5 +121,7 @@ class Knob(Generic[Value]):
 
     def _become(self, owner: Owner) -> None:
         self.owner = owner
+        if not self.lost:
+            self.theirs = None
         if self.on_change:
             self.on_change(self)
