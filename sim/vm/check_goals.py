@@ -8,6 +8,7 @@ import time
 
 from guest import (
     BOARD,
+    TOP_MHZ,
     UNCORE,
     Span,
     check,
@@ -53,12 +54,16 @@ def throughput_is_held_and_reloaded() -> None:
 @check()
 def slowdown_is_held() -> None:
     put(BOARD / "stall_percent", 60)
+    keys = f'goal = "slowdown"\ntarget = "10%"\nsource = "{PAGE}"\nmetric = "items_total"'
     with workload():
-        show("host", host := measure(6))
-        with service(f'goal = "slowdown"\ntarget = "10%"\nsource = "{PAGE}"\nmetric = "items_total"'):
-            span = steered("slowdown 10 %", 10, 30)
-    # The daemon shares the guest's one clock, which takes about a hundredth from the workload.
-    assert host.rate / span.rate < 1.12
+        # The daemon shares the guest's one clock, so it runs during the baseline too, held at the top.
+        with service(f'{keys}\nmin_frequency = "{TOP_MHZ}MHz"'):
+            host = steered("top step", 2, 15)
+        shell("rm -f /var/lib/dvfsd/*")
+        with service(keys):
+            span = steered("slowdown 10 %", 0, 120)
+    assert host.mhz > 0.995 * TOP_MHZ
+    assert host.rate / span.rate < 1.105
     assert span.watts / span.rate < 0.92 * host.watts / host.rate
 
 

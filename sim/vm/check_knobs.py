@@ -11,6 +11,7 @@ from guest import (
     CPU,
     JOURNAL,
     NO_CEILING,
+    TOP_MHZ,
     UNCORE,
     check,
     clock_is,
@@ -93,8 +94,8 @@ def a_game_launchers_governor_and_epp_stand() -> None:
     with workload(), service(SLOW):
         until("a low clock", slowed)
         put("scaling_governor", "performance")
-        until("the top step", lambda: clock_is(3200))
-        throughout("the launcher's speed", lambda: clock_is(3200), 40)
+        until("the top step", lambda: clock_is(TOP_MHZ))
+        throughout("the launcher's speed", lambda: clock_is(TOP_MHZ), 40)
         put("scaling_governor", "powersave")
         put("energy_performance_preference", "power")
         epp = request()["epp"]
@@ -109,7 +110,7 @@ def a_static_powersave_is_replaced_and_given_back() -> None:
     with workload():
         before = settings()
         with service(""):
-            until("the top step", lambda: clock_is(3200))
+            until("the top step", lambda: clock_is(TOP_MHZ))
             end(ENDINGS[1])
             assert settings() == before
 
@@ -125,7 +126,7 @@ def a_cooling_device_stands_and_leaves_no_trace() -> None:
             assert (status()["workloads"][0]["state"], rivals()) == ("capped", 0)
             assert status()["workloads"][0]["effective_ceiling_hertz"] < 1.4e9
             end(ENDINGS[0])
-        until("the top step", lambda: clock_is(3200), 2)
+        until("the top step", lambda: clock_is(TOP_MHZ), 2)
 
 
 @check("intel")
@@ -139,7 +140,7 @@ def the_percentages_stand_and_leave_no_trace() -> None:
             until("the lowest clock allowed", lambda: clock_is(1600))
             throughout("min_perf_pct", lambda: request()["clock"] >= 1560, 3)
             assert not rivals()
-        assert (get("scaling_min_freq"), clock_is(3200)) == ("800000", True)
+        assert (get("scaling_min_freq"), clock_is(TOP_MHZ)) == ("800000", True)
 
 
 @check("intel", "amd", "cppc", "acpi")
@@ -155,7 +156,7 @@ def a_turbo_switch_is_no_rival_and_leaves_no_trace() -> None:
             until("a low clock", slowed)
             assert not rivals(), log()
         put(path, 1 - off)
-        until("turbo", lambda: clock_is(3200), 2)
+        until("turbo", lambda: clock_is(TOP_MHZ), 2)
 
 
 @check("intel-hwp", "intel-passive", "amd")
@@ -170,7 +171,7 @@ def a_mode_switch_is_no_rival() -> None:
             assert not rivals(), log()
             end(ENDINGS[0])
             assert get("scaling_governor") == governor
-            until("the top step", lambda: clock_is(3200), 2)
+            until("the top step", lambda: clock_is(TOP_MHZ), 2)
 
 
 @check("intel-no-hwp")
@@ -196,7 +197,7 @@ def a_firmware_cap_at_start_does_not_stick() -> None:
             until("a low clock", slowed)
         until("the cap", lambda: clock_is(1600), 2)
         put(BOARD / "firmware_khz", 0)
-        until("the top step", lambda: clock_is(3200), 2)
+        until("the top step", lambda: clock_is(TOP_MHZ), 2)
 
 
 @check("intel-hwp", "intel-no-hwp")

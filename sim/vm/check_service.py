@@ -7,6 +7,7 @@ from check_knobs import SLOW, slowed
 from guest import (
     CPU,
     JOURNAL,
+    TOP_MHZ,
     check,
     clock_is,
     configure,
@@ -89,5 +90,5 @@ def removal_restores_the_host() -> None:
     shell("systemctl enable --now dvfsd")
     until("a ceiling", lambda: clock_is(1200))
     shell("dpkg --purge dvfsd")
-    until("the top step", lambda: clock_is(3200), 2)
+    until("the top step", lambda: clock_is(TOP_MHZ), 2)
     assert not Path("/usr/lib/python3/dist-packages/dvfsd").exists()

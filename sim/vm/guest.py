@@ -17,7 +17,7 @@ POLICY = CPU / "cpufreq/policy1"  # the workload's. Everything else runs on CPU 
 BOARD = Path("/sys/kernel/debug/lab")
 UNCORE = CPU / "intel_uncore_frequency/package_00_die_00"
 JOURNAL = Path("/run/dvfsd/journal.json")
-NO_CEILING = 2**31 - 1
+NO_CEILING, TOP_MHZ = 2**31 - 1, 3200
 CHECKS: list[tuple[Callable[[], None], tuple[str, ...]]] = []
 
 
