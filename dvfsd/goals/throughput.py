@@ -19,8 +19,10 @@ _HEADROOM, _HEADROOM_PER_DRIFT = 1.002, 0.03
 _HEADROOM_ITEMS = 0.03
 # The promise is kept over this many of the counter's gaps, and at least a second.
 _WINDOW_GAPS = 10
-# Debt is repaid within this share of that window, and neither debt nor credit may pass this share of its work.
+# Debt is repaid within this share of that window, and may not pass this share of its work.
 _REPAY, _MOST_DEBT = 0.35, 0.12
+# Credit is spent by running slow, which shorts a later window. So it is this share, or what sharing time needs.
+_MOST_CREDIT, _SHARING_CREDIT_S = 0.05, 0.12
 # Two settings that share time far apart make the rate uneven. This is the price of that, against watts.
 _UNEVEN = 3.0
 _MET = 0.98
@@ -99,8 +101,9 @@ class Throughput(Goal):
         window_s = _WINDOW_GAPS * gap_s if gap_s > _SLOW_GAP_S else 1.0
         due += _HEADROOM_ITEMS / window_s
         # Work done at a speed that we did not ask for earns no credit.
+        least = -max(_MOST_CREDIT * window_s, _SHARING_CREDIT_S) * due * (seen.levels is None)
         most = _MOST_DEBT * window_s * due
-        self._debt_items = min(max(self._debt_items + due * seconds - done, -most * (seen.levels is None)), most)
+        self._debt_items = min(max(self._debt_items + due * seconds - done, least), most)
         wanted = (due + self._debt_items / (_REPAY * window_s)) / speed.top_rate
         speeds, width = self._speeds, self.levels.top.uncore + 1
         mix = cheapest_mix(self._cost * (1 + _UNEVEN / window_s * (speeds - wanted) ** 2), -speeds, -wanted)

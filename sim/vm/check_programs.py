@@ -93,7 +93,7 @@ def _frames_per_s(prefix: str, settle_s: float, seconds: float) -> float:
 def ffmpeg_is_held_to_a_frame_rate_under_exec() -> None:
     target = round(0.4 * (host := _frames_per_s("", 0.4, 1.5)))
     with service('max_frequency = "3.2GHz"', cpus="0"):
-        ours = _frames_per_s(f"dvfsd exec --cpus 1 --goal throughput --target {target} --", 5, 8)
+        ours = _frames_per_s(f"dvfsd exec --cpus 1 --goal throughput --target {target} --", 5, 16)
         assert shell("systemctl show dvfsd -P NRestarts") == "0" and not status()["problems"]
     print(f"  ffmpeg: {host:.0f} frames/s alone, {ours:.1f} under a target of {target}")
     assert 0.98 < ours / target < 1.06
