@@ -16,7 +16,7 @@ from bench.ablation import Tuning, moving_averages, tunings
 from bench.surfaces import measured_scenarios
 from dvfsd.analysis.charts import draw_outcome
 from dvfsd.cli._comparison import workload_text
-from dvfsd_sim.compare import Comparison, compare, play_dvfsd, play_rival
+from dvfsd_sim.compare import Comparison, compare, play_dvfsd, play_rival, share_held
 from dvfsd_sim.kernel import KERNEL_GOVERNORS
 from dvfsd_sim.scenario import BUILT_IN, Scenario, load_scenario
 from dvfsd_sim.score import Score, score
@@ -149,14 +149,12 @@ def _bands_text(comparisons: Sequence[Comparison]) -> str:
         columns, name = comparison.timeline.columns(), comparison.scenario.name
         key = "top_rate_per_second" if comparison.goal.name == "throughput" else "demand"
         if f"{key}_truth" in columns and name in BUILT_IN:
-            inside = abs(columns[key] - columns[f"{key}_truth"]) <= 2 * columns[f"{key}_stddev"]
-            held.setdefault(name, []).append(float(inside.mean()))
+            held.setdefault(name, []).append(share_held(comparison.timeline, key))
     shares = ", ".join(f"{name} {100 * mean(each):.0f} %" for name, each in held.items())
     return f"""## Error bars
 
-Where the settings vary and the load follows the model, ± 2 σ holds the truth 90 to 99 % of the time
-(`tests/models/test_rate.py`). In closed loop the bars that `status` shows can be too narrow: the demand filter is
-slow on purpose, and `throughput` seldom visits the top step whose rate it reports. They hold the truth this often:
+`status` gives the demand, and a job's rate at the top step, each with a standard deviation. In closed loop, ± 2 σ
+should hold the truth 95 % of the time. It does so this often:
 {shares}.
 """
 

@@ -25,7 +25,7 @@ def step_row(workload: Workload) -> list[float]:
         float(np.average(share, weights=sample.busy + 1e-9)),
         *(float(topology.per_cpu(khz / topology.top_khz).mean()) for khz in workload.applied),
         float(workload.demand.level.mean()),
-        math.hypot(*workload.demand.deviation) / len(share),
+        workload.demand.deviation,
         reading.total if reading and not reading.restarted else math.nan,
     ]
 

@@ -107,9 +107,7 @@ class Reporter:
         report = self.report(workload, now)
         state, reason = _overrule(workload, hindrances, report, rest)
         top_hertz = topology.per_cpu(topology.top_khz) * 1e3
-        estimates = {
-            "demand_hertz": (float(demand.level @ top_hertz), math.hypot(*(demand.deviation * top_hertz)))
-        }
+        estimates = {"demand_hertz": (float(demand.level @ top_hertz), demand.deviation * float(top_hertz.sum()))}
         monitors = {"demand": demand.monitor} | ({goal.name: report.monitor} if report.monitor else {})
         effective_khz = hindrances.effective_khz(topology, workload.applied.ceiling_khz)
         blind = state in (State.NO_DATA, State.HOLDBACK)

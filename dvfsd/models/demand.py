@@ -1,5 +1,7 @@
 """How much of the top step each CPU needs, and how widely that varies."""
 
+import math
+import operator
 from typing import NamedTuple
 
 import numpy as np
@@ -53,12 +55,19 @@ class DemandModel:
         self.innovation: Array = np.zeros(count)  # of the last step
         self.recent_busy = self.recent_shares = np.zeros((1, count))  # [step, CPU], over the last review's span
         self._age_s = self._reviewed_s = 0.0
+        self._covariances, self._last_means = [_UNKNOWN_SPREAD**2, 0.0, 0.0], [0.0, 0.0]  # by lag
 
     @property
-    def deviation(self) -> Array:
-        """The standard deviation of `level`: P = K R, where R = (1 − K) S."""
-        deviation: Array = self.spread * np.sqrt(self._gain * (1 - self._gain))
-        return deviation
+    def deviation(self) -> float:
+        """Of the mean `level`, from its own innovations, since the CPUs' errors are not independent.
+
+        The gain is kept low on purpose, so the filter's own P is too small. With innovations of variance S and
+        lagged covariance C, the error before an update has the variance K S + C, and the rest of S is noise.
+        The rounding of /proc/stat lowers C at a lag of one, and short bursts at two, so the larger is taken.
+        """
+        K, (S, *lagged) = float(self._gain.mean()), self._covariances
+        before = min(K * S + max(*lagged, 0.0), S)
+        return math.sqrt((1 - K) ** 2 * before + K**2 * (S - before))
 
     def update(self, sample: Sample) -> None:
         share = self._topology.per_cpu(sample.khz * self._per_khz)
@@ -94,10 +103,19 @@ class DemandModel:
         weight = np.where(seen > variance, min(seconds / _SPREAD_RISE_S, 1.0), min(seconds / fall_s, 1.0))
         self.spread = np.sqrt(variance + weight * (seen - variance))
 
+        self._follow_mean(y, min(seconds / fall_s, 1.0))
         self.monitor.extend(y / (self.spread + 0.01))
         more_q, more_r = self.monitor.noise_factors(_ADAPTATION_RATE)
         self._drift = np.minimum(np.maximum(self._drift * more_q / more_r, _LEAST_DRIFT), _MOST_DRIFT)
         self._gain = self._steady_gain()
+
+    def _follow_mean(self, y: Array, weight: float) -> None:
+        means = (np.add.reduce(y, axis=1) / y.shape[1]).tolist()
+        known = self._last_means + means
+        for lag, before in enumerate(self._covariances):
+            seen = sum(map(operator.mul, means, known[2 - lag :])) / len(means)
+            self._covariances[lag] = before + weight * (seen - before)
+        self._last_means = known[-2:]
 
     def _steady_gain(self) -> Array:
         return random_walk_gain(self._drift * self._interval_s, 1.0)

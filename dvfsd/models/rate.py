@@ -15,7 +15,7 @@ from dvfsd.models.priors import speed_prior
 _ITEMS, _PROGRESS, _SPIN = 3, 4, 5
 _SPIN_DEVIATION = 0.15
 _JITTER = 5e-5
-_PHASE_DEVIATION = 0.2
+_PHASE_DEVIATION, _JUMP_UNSEEN = 0.2, 0.5
 _LONGEST_HICCUP_S = 0.25
 # A tenfold change of rate is a new workload, better measured afresh than tracked.
 _LOST = math.log(10)
@@ -167,6 +167,7 @@ class Rate(Curve):
             granted = min(counted, expected - ahead + self._lagged)
             self.calm_s, self._lagged = 0.0, min(self._lagged + expected - ahead - granted, 2 * done)
             return granted
+        jump = 0.0
         if changed:
             jump = abs(math.log((counted + ahead) / expected)) if expected > 0 else math.inf
             if jump > _LOST:
@@ -180,6 +181,8 @@ class Rate(Curve):
             self.calm_s = 0.0
         self.correct(P[_PROGRESS].copy(), P[_PROGRESS, _PROGRESS] + R, y)
         x[_PROGRESS] -= counted
+        # A count that spans a change is of both phases, and the rest of the jump must not be learned as shape.
+        P[_ITEMS, _ITEMS] += (_JUMP_UNSEEN * jump) ** 2
         if abs(x[_ITEMS]) > 2 * _LOST:
             self.restart()
         return counted

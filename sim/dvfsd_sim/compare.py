@@ -91,6 +91,12 @@ def compare(scenario: Scenario, seed: int = 0) -> Comparison:
     )
 
 
+def share_held(timeline: Timeline, estimate: str) -> float:
+    """How often the truth lay within two standard deviations of the estimate, once there was one."""
+    value, truth, deviation = (timeline.columns()[estimate + end] for end in ("", "_truth", "_stddev"))
+    return float((abs(value - truth) <= 2 * deviation)[np.isfinite(value)].mean())
+
+
 def _truth(plant: Plant) -> dict[str, float]:
     """The true values of what the daemon estimates."""
     slot = max(int(plant.now * 10 - 0.5), 0)
