@@ -135,10 +135,10 @@ class Average:
     """A mean that fades over `memory_s`, of an amount for each unit of weight."""
 
     def __init__(self, memory_s: float) -> None:
-        self._memory_s, self.amount, self.weight = memory_s, 0.0, 0.0
+        self.memory_s, self.amount, self.weight = memory_s, 0.0, 0.0
 
     def add(self, seconds: float, amount: float, weight: float) -> None:
-        keep = self._memory_s / (self._memory_s + seconds)
+        keep = self.memory_s / (self.memory_s + seconds)
         self.amount, self.weight = keep * self.amount + amount, keep * self.weight + weight
 
     @property

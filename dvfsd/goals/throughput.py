@@ -2,7 +2,9 @@
 
 import math
 
-from dvfsd.backend import Array, Band
+import numpy as np
+
+from dvfsd.backend import Array, Band, Reading
 from dvfsd.goals._base import Average, Context, Goal, GoalSpec, Observation, Report, State
 from dvfsd.goals._plan import BARRED, OPTIMISM, WriteBudget, cheapest_mix, plausible_speeds
 from dvfsd.goals._supply import Supply
@@ -26,12 +28,19 @@ _MOST_CREDIT, _SHARING_CREDIT_S = 0.05, 0.12
 # Two settings that share time far apart make the rate uneven. This is the price of that, against watts.
 _UNEVEN = 3.0
 _MET = 0.98
+# The rate that is reported is a mean over at least this long.
+_RATE_S = 3.0
+# A counter is overdue after this many of its gaps, and is taken to be slow until it has shown one.
+_OVERDUE, _FIRST_GAP_S = 2.0, 15.0
 # With no writes in hand, the setting changes only for a larger error in the rate than this.
 _PRESSING = 0.15
 # After a surprise the beliefs change fast, so the plan is made from fresh ones at every step.
 _SETTLING_S = 2.0
 # A counter with shorter gaps than this is followed step by step, and needs no help from the CPUs' own.
 _SLOW_GAP_S = 0.5
+# The slower the counter, the longer a move that went too far goes unseen. From this gap on, other settings are
+# taken to be this many standard deviations slower than is believed.
+_CAUTIOUS_GAP_S, _CAUTION = 5.0, 1.5
 # Feedback makes up for a wrong shape, so the shape is taken to be much steadier than the cost of an item.
 _SHAPE_DRIFT = 0.2
 
@@ -46,8 +55,9 @@ class Throughput(Goal):
         super().__init__(spec, context)
         self._speed, self._watts = Rate(self.levels, _SHAPE_DRIFT), Watts(self.levels, self.topology, self.power)
         self._supply, self._keep_up = Supply(self.target), Demand(GoalSpec(), context)
-        self._rate, self._writes = Average(max(3.0, 10 / self.target)), WriteBudget()
-        self._uncounted_s = self._debt_items = 0.0
+        self._rate, self._writes = Average(_RATE_S), WriteBudget()
+        self._uncounted_s = self._debt_items = self._unproven_items = 0.0
+        self._last_gap_s = _FIRST_GAP_S
         self._gap = Average(30.0)
         self._pinned = False
         self._refresh()
@@ -62,7 +72,7 @@ class Throughput(Goal):
             self.pause()
             return self.levels.pins[-1] if self._supply.testing else self._keep_up.decide(seen)
 
-        setting = self.in_force(seen)
+        setting, was_counting = self.in_force(seen), speed.counting
         instructions = seen.rates.total if seen.rates else 0.0
         done = speed.step(sample.seconds, sample.seconds, speed.layout.row(setting), seen.reading, instructions)
         if seen.watts > 0:
@@ -70,12 +80,12 @@ class Throughput(Goal):
         if not speed.counting:
             self.setting, self._debt_items = self.levels.top, 0.0
             return self.topology.open_band
-        if seen.review or speed.calm_s < _SETTLING_S:
+        if seen.review or speed.calm_s < _SETTLING_S or not was_counting:
             self._refresh()
             # A workload that pauses would be given less than its ceiling by the governor.
             self._pinned = self._supply.busy < SATURATED
-            self.wants_counts = self._gap.mean > _SLOW_GAP_S or bool(self.levels.top.uncore)
-        self._choose(seen, done)
+            self.wants_counts = self._gap_s > _SLOW_GAP_S or bool(self.levels.top.uncore)
+        self._choose(seen, self._proven(done, setting, seen.reading))
         return (self.levels.pins if self._pinned else self.levels.ceilings)[self.setting.core]
 
     def rest(self, seen: Observation) -> Band:
@@ -85,18 +95,37 @@ class Throughput(Goal):
     def pause(self) -> None:
         super().pause()
         self._speed.interrupt()
-        self._debt_items = 0.0
+        self._debt_items = self._unproven_items = 0.0
+
+    @property
+    def _gap_s(self) -> float:
+        return self._gap.mean or self._speed.gap_s
 
     def _refresh(self) -> None:
         speed, watts = self._speed, self._watts
-        self._speeds: Array = plausible_speeds(speed.layout.grid(speed.x)).ravel()
+        log_speeds = believed = speed.layout.grid(speed.x)
+        if self._gap_s > _SLOW_GAP_S:
+            caution = _CAUTION * min(self._gap_s / _CAUTIOUS_GAP_S, 1.0)
+            doubt = speed.rate_deviations - speed.rate_deviations.min()
+            # Nothing slows by more than its clock does.
+            slowest = np.log(np.outer(self.levels.shares, self.levels.uncore_shares))
+            log_speeds = np.minimum(np.maximum(log_speeds - caution * doubt, slowest), log_speeds)
+        self._discount: Array = -np.expm1(log_speeds - believed)
+        self._speeds: Array = plausible_speeds(log_speeds).ravel()
         cost = watts.relative(watts.layout.row(self.setting), OPTIMISM)
         cost[: self.levels.lowest_efficient] = BARRED
         self._cost: Array = cost.ravel()
 
+    def _proven(self, done: float, setting: Setting, reading: Reading | None) -> float:
+        """Work that is only believed done counts at the cautious speed, until the counter has had its say."""
+        before = self._unproven_items
+        counted = reading and reading.total
+        self._unproven_items = 0.0 if counted else before + done * self._discount[setting]
+        return done + before - self._unproven_items
+
     def _choose(self, seen: Observation, done: float) -> None:
         seconds, speed = seen.sample.seconds, self._speed
-        gap_s = self._gap.mean
+        gap_s = self._gap_s
         due = (_HEADROOM + _HEADROOM_PER_DRIFT * math.sqrt(min(speed.item_noise.drift, 0.01))) * self.target
         window_s = _WINDOW_GAPS * gap_s if gap_s > _SLOW_GAP_S else 1.0
         due += _HEADROOM_ITEMS / window_s
@@ -123,12 +152,17 @@ class Throughput(Goal):
 
     def _measure(self, seen: Observation) -> None:
         self._uncounted_s += seen.sample.seconds
-        if seen.reading:
-            if not seen.reading.restarted:
-                self._rate.add(self._uncounted_s, seen.reading.total, self._uncounted_s)
+        if not (reading := seen.reading):
+            return
+        if reading.restarted:
             self._uncounted_s = 0.0
-            if seen.reading.total and self._speed.counting:
-                self._gap.add(self._speed.gap_s, self._speed.gap_s, 1.0)
+        # A counter that is not yet due says nothing of the rate.
+        elif reading.total or self._uncounted_s > _OVERDUE * max(self._gap.mean, reading.lag_s, self._last_gap_s):
+            self._rate.memory_s = max(_RATE_S, 10 / self.target, _WINDOW_GAPS / 2 * self._gap.mean)
+            self._rate.add(self._uncounted_s, reading.total, self._uncounted_s)
+            self._last_gap_s, self._uncounted_s = self._uncounted_s if reading.total else self._last_gap_s, 0.0
+        if reading.total and self._speed.counting:
+            self._gap.add(self._speed.gap_s, self._speed.gap_s, 1.0)
 
     def report(self) -> Report:
         rate, speed, show = self._rate.mean, self._speed, RATE_PER_S.show

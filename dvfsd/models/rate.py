@@ -16,6 +16,8 @@ _ITEMS, _PROGRESS, _SPIN = 3, 4, 5
 _SPIN_DEVIATION = 0.15
 _JITTER = 5e-5
 _PHASE_DEVIATION, _JUMP_UNSEEN = 0.2, 0.5
+# When a query's range ended is known only to this share of its length, which matters if the pace has changed.
+_LAG_DOUBT = 0.12
 _LONGEST_HICCUP_S = 0.25
 # A tenfold change of rate is a new workload, better measured afresh than tracked.
 _LOST = math.log(10)
@@ -50,6 +52,7 @@ class Rate(Curve):
     def restart(self) -> None:
         self.counting = self.in_doubt = False  # the latter after a hiccup, or the first sign of a new phase
         self._unit = self._counted = self._first_work_s = self._suspect = self._lagged = 0.0
+        self._last_pace = 1.0
         self.interrupt()
 
     def interrupt(self) -> None:
@@ -65,6 +68,11 @@ class Rate(Curve):
     def rate_deviation(self) -> float:
         """Relative, and at the top setting."""
         return math.sqrt(max(self.P[_ITEMS, _ITEMS], 0.0))
+
+    @property
+    def rate_deviations(self) -> Array:
+        """The same at each setting, as [core, uncore]."""
+        return self.layout.deviations(self.P, -self.layout.unit[_ITEMS])
 
     def estimates(self, levels: Levels, level: int) -> dict[str, tuple[float, float]]:
         return {
@@ -136,7 +144,7 @@ class Rate(Curve):
             self._set(
                 _ITEMS, 0.0, min(0.02 / self._first_work_s + 1 / self._counted, _PHASE_DEVIATION) ** 2 + 1e-4
             )
-            self._set(_PROGRESS, 0.0, 0.1**2)
+            self._set(_PROGRESS, reading.age_s, 0.1**2)
 
     def _take_count(self, reading: Reading, pace: float, done: float) -> float:
         """Returns how far the origin of progress has moved."""
@@ -147,6 +155,8 @@ class Rate(Curve):
             trail = done  # a writer that updates less often than we read
         ahead = trail / 2 + pace * reading.age_s
         R, expected = trail**2 / 12 + noise.timing_s2 * pace**2 + 1e-12, float(x[_PROGRESS])
+        R += (_LAG_DOUBT * reading.lag_s * (pace - self._last_pace)) ** 2
+        self._last_pace = counted / max(self._uncounted_s, 1e-9)
         if not self._anchored:
             self._anchored = True
             self._set(_PROGRESS, ahead, R)

@@ -1,18 +1,16 @@
 """What ffmpeg writes with -progress: its frames, or the seconds of media that it has made."""
 
 import re
-import time
 from collections.abc import Iterable
 
 from dvfsd.backend import Reading, SourceSpec
+from dvfsd.sources.file_age import FileAge
 from dvfsd.sources.follow import Follower
 
 _KEYS = {
     "frames": (re.compile(rb"frame=(\d{1,18})"), 1.0),
     "seconds": (re.compile(rb"out_time_us=(\d{1,18})"), 1e-6),
 }
-# A file that seems older than this, and yet has news, is on another clock.
-_LONGEST_AGE_S = 1.0
 
 
 class Progress:
@@ -32,16 +30,15 @@ class Progress:
 class FfmpegSource:
     def __init__(self, spec: SourceSpec) -> None:
         self._follower, self._progress = Follower(spec.location.removeprefix("ffmpeg:")), Progress(spec.metric)
+        self._age = FileAge()
         self.kind = f"ffmpeg's {spec.metric or 'frames'}"
 
     def lifetime(self) -> None:
         """Old lines are not read."""
 
     def poll(self, now: float) -> Reading | None:
-        reading, age_s = self._progress.reading(self._follower.lines(now)), time.time() - self._follower.written_at
-        return (
-            reading._replace(age_s=age_s, timed=True) if reading.total and 0 <= age_s < _LONGEST_AGE_S else reading
-        )
+        reading = self._progress.reading(self._follower.lines(now))
+        return self._age.dated(reading, self._follower.written_at, now)
 
     def close(self) -> None:
         self._follower.close()

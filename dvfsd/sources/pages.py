@@ -2,7 +2,6 @@
 
 import math
 import os
-import time
 from collections.abc import Iterator
 from contextlib import suppress
 
@@ -10,6 +9,7 @@ from dvfsd.backend import Reading, SourceSpec
 from dvfsd.errors import SourceError, reason
 from dvfsd.sources.exposition import Exposition, Family, Series
 from dvfsd.sources.fetch import MOST_BYTES, fetch
+from dvfsd.sources.file_age import FileAge
 from dvfsd.sources.meaning import Meaning
 from dvfsd.sources.poller import TIMEOUT_S, Poller
 from dvfsd.sources.selector import Selector
@@ -56,7 +56,7 @@ class PageSource:
         self._exposition = Exposition(Selector(spec.metric), histogram=spec.histogram) if spec.metric else None
         self._poller = Poller(self._read, spec.poll_s, beside=self._page.may_be_slow)
         self._family: Family | None = None
-        self._read_at = math.nan
+        self._age = FileAge()
 
     @property
     def kind(self) -> str:
@@ -77,10 +77,7 @@ class PageSource:
     def _read(self, now: float) -> Reading | None:
         chunks = self._page.chunks()
         self._family = self._exposition.family(chunks) if self._exposition else _plain_number(next(chunks, b""))
-        reading, since_s, self._read_at = self._meaning.reading(self._family, now), now - self._read_at, now
-        # A count is as old as its file, unless the clocks disagree so that it would be from before the last one.
-        age_s = time.time() - self._page.written_at
-        return reading._replace(age_s=age_s, timed=True) if reading and 0 <= age_s <= since_s + 0.01 else reading
+        return self._age.dated(self._meaning.reading(self._family, now), self._page.written_at, now)
 
 
 def _plain_number(text: bytes) -> Family:

@@ -55,3 +55,5 @@ def test_a_slow_counter_is_not_a_silent_one(refresh_s):
         watts, rate = run(10 * refresh_s + 10)
         assert (rate, watts < 55) == (pytest.approx(17.1, abs=0.3), True)
         assert not any(cycle.status()["errors"].values())
+        # Between two of its updates too.
+        assert {run(refresh_s / 4) and state(cycle) for _ in range(8)} == {"met"}

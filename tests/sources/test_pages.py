@@ -2,6 +2,7 @@ import gzip
 import itertools
 import os
 import threading
+from types import SimpleNamespace
 
 import pytest
 
@@ -102,12 +103,14 @@ def test_a_file_that_is_slow_to_parse_leaves_the_step_and_is_reported(tree, monk
     assert [thread is threading.main_thread() for thread in threads[:3]] == [True, False, False]
 
 
-def test_a_count_is_as_old_as_its_file(tmp_path):
+@pytest.mark.parametrize(("wall_s", "age_s"), [(100.0, 40.0), (3700.0, 0.0), (61.0, 0.0)])
+def test_a_count_is_as_old_as_its_file_while_the_clocks_agree(tmp_path, monkeypatch, wall_s, age_s):
+    monkeypatch.setattr("dvfsd.sources.file_age.time", SimpleNamespace(time=iter([0.0, wall_s]).__next__))
     (path := tmp_path / "count").write_text("1")
     (source := PageSource(SourceSpec(str(path)))).poll(0.0)
     path.write_text("5")
-    os.utime(path, (0, path.stat().st_mtime - 40))
-    assert 40 <= source.poll(100.0).age_s < 100
+    os.utime(path, (0, 60))
+    assert source.poll(100.0).age_s == age_s
 
 
 def test_sources_ranks_the_page_and_prints_workloads_that_load(tmp_path):

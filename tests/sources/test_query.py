@@ -1,13 +1,25 @@
 import json
+import math
 from contextlib import contextmanager, suppress
 from urllib.parse import parse_qs, urlsplit
 
+import numpy as np
 import pytest
 from hypothesis import given
 
+from dvfsd.backend import SourceSpec
 from dvfsd.errors import SourceError
-from dvfsd.sources.query import parse_answer
-from harness import LATENCY, damaged, eventually, http_server, source_of
+from dvfsd.sources.query import QuerySource, parse_answer
+from dvfsd_sim.backend import SimBackend
+from harness import LATENCY, damaged, eventually, http_server, scenario, simulated, source_of, state
+
+
+class Finished:
+    """In place of a thread, which a virtual clock would outrun."""
+
+    def __init__(self, work):
+        value = work()
+        self.done, self.result = lambda: True, lambda: value
 
 
 def vector(*values):
@@ -65,3 +77,24 @@ def test_an_answer_that_is_not_one_number_is_refused(body, cause):
 def test_a_damaged_answer_gives_a_number_or_a_source_error(body):
     with suppress(SourceError):
         assert not parse_answer(body, []) < 0
+
+
+@pytest.mark.parametrize("stall", [0.0, 0.5])
+def test_a_rate_that_is_scraped_and_averaged_late_is_held_from_the_start(monkeypatch, stall, range_s=20):
+    def rate_over_range(source, now):
+        scraped_s = int(now // (range_s / 4) * range_s / 4)
+        first_s = max(scraped_s - range_s, 0)
+        return (plant.marks[scraped_s].done - plant.marks[first_s].done) / ((scraped_s - first_s) or math.nan)
+
+    spec = SourceSpec("http://127.0.0.1:1", query=f"sum(rate(items_total[{range_s}s]))")
+    monkeypatch.setattr(QuerySource, "_ask", rate_over_range)
+    monkeypatch.setattr("dvfsd.sources.poller.Background", Finished)
+    monkeypatch.setattr(SimBackend, "open_source", lambda *_: QuerySource(spec))
+    chosen = scenario("encode", seconds=12 * range_s, load={"shape": "steady", "stalls": (stall,)})
+    with simulated(chosen) as (cycle, plant, run):
+        flat_out = run(range_s)[0]
+        run(range_s)
+        watts, rates = np.array([run(range_s) for _ in range(10)]).T
+        assert (state(cycle), cycle.status()["problems"]) == ("met", [])
+    assert 0.99 < rates.mean() / 30 < 1.04 and rates.min() > 0.92 * 30
+    assert watts.mean() < 0.8 * flat_out
