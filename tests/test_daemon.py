@@ -141,3 +141,12 @@ def test_the_public_names():
     assert set(dvfsd.__all__) == {"ConfigError", "Daemon", "DvfsdError", "__version__", "load_config"}
     code = "import sys, dvfsd; dvfsd.DvfsdError; sys.exit('numpy' in sys.modules)"
     assert subprocess.run([sys.executable, "-c", code]).returncode == 0
+
+
+@pytest.mark.parametrize(
+    ("keys", "khz"), [('min_frequency = "3.204GHz"', 3_200_000), ('max_frequency = "797MHz"', 800_000)]
+)
+def test_a_limit_that_is_off_the_range_only_by_rounding_is_its_end(kernel, keys, khz):
+    with daemon_on(kernel, f"[[workload]]\n{keys}") as daemon:
+        kernel.play(daemon.step, 3, 0.3)
+        assert kernel.limits() == (khz, khz)

@@ -8,6 +8,9 @@ from dvfsd.errors import ConfigError
 from dvfsd.goals import GOALS
 from dvfsd.inputs.units import FREQUENCY_KHZ, show_cpus
 
+# A range that is shown as ending at 3.2 GHz may end at 3,199,998 kHz.
+_ROUNDING_KHZ = 5_000
+
 
 def check_fitness(config: Config, backend: Backend) -> None:
     problems = []
@@ -42,9 +45,9 @@ def _workload_problems(workload: WorkloadConfig, backend: Backend) -> Iterator[s
         return
     lowest_khz, highest_khz = min(p.steps_khz[0] for p in policies), max(p.hardware_max_khz for p in policies)
     for aim, table in ((workload.aim, ""), (workload.battery_aim, "on_battery.")):
-        if aim and aim.min_khz and aim.min_khz > highest_khz:
+        if aim and aim.min_khz and aim.min_khz > highest_khz + _ROUNDING_KHZ:
             yield f"{table}min_frequency: these CPUs go no higher than {FREQUENCY_KHZ.show(highest_khz)}; lower it"
-        if aim and aim.max_khz and aim.max_khz < lowest_khz:
+        if aim and aim.max_khz and aim.max_khz < lowest_khz - _ROUNDING_KHZ:
             yield f"{table}max_frequency: these CPUs go no lower than {FREQUENCY_KHZ.show(lowest_khz)}; raise it"
     capped = any(aim and GOALS[aim.goal.name].caps_power for aim in (workload.aim, workload.battery_aim))
     if capped and not workload.unit and not {p.package for p in policies} <= backend.metered_packages():

@@ -112,7 +112,7 @@ def a_static_powersave_is_replaced_and_given_back() -> None:
         with service(""):
             until("the top step", lambda: clock_is(TOP_MHZ))
             end(ENDINGS[1])
-            assert settings() == before
+            assert settings() == before, (before, settings())
 
 
 @check()
@@ -200,7 +200,7 @@ def a_firmware_cap_at_start_does_not_stick() -> None:
         until("the top step", lambda: clock_is(TOP_MHZ), 2)
 
 
-@check("intel-hwp", "intel-no-hwp")
+@check("intel-hwp", "intel-hybrid")
 def the_uncore_is_journalled_and_restored() -> None:
     assert "0.80-2.40 GHz" in shell("dvfsd doctor --json")
     lower = "import os, pathlib, dvfsd.linux.backend as b; host = b.LinuxBackend(pathlib.Path('/')); host.open()"

@@ -13,7 +13,8 @@ def load_drivers(name: str) -> None:
     machine = MACHINES[name]
     shell("udevadm settle; modprobe -a cpufreq_ondemand cpufreq_conservative cpufreq_powersave")
     modules = [f"lab_board.ko model={machine.model}", machine.module, "lab_rapl_common.ko", "lab_rapl_msr.ko"]
-    if machine.driver.startswith("intel"):
+    # The uncore's driver knows no model as old as Haswell.
+    if machine.model in ("icelake", "alderlake"):
         shell("modprobe intel-uncore-frequency-common")
         modules.append("lab_uncore.ko")
     for module in modules:
