@@ -14,7 +14,7 @@ from dvfsd.inputs.units import PERCENT
 from dvfsd.models.rate import stall_estimate
 from dvfsd.models.watts import Watts
 
-_TURN_S, _PROBE_S = 0.7, 0.28
+_TURN_S, _PROBE_S = 0.7, 0.55
 # The share of time at the top is this times (doubt about the slowdown / the slowdown allowed), within bounds.
 _PROBE_GAIN, _LEAST_PROBING, _MOST_PROBING = 0.6, 0.015, 0.25
 _GOLDEN = 0.618034
@@ -66,8 +66,8 @@ class Slowdown(Goal):
             if not self._probing:
                 self._apply()
         self.wants_counts = subjects.wants_counts
-        hurried = self._probing or not subjects.ready
-        self.next_s = None if hurried else self.pace_s(subjects.calm_s, subjects.noise)
+        # A probe is sampled no faster than the rest, or dvfsd's own work would make the top step look slower.
+        self.next_s = self.pace_s(subjects.calm_s, subjects.noise) if subjects.ready else None
         return self._band
 
     def _estimate(self, seen: Observation) -> None:
