@@ -5,6 +5,7 @@ import statistics
 import subprocess
 import sys
 import time
+from pathlib import Path
 
 from guest import (
     BOARD,
@@ -23,7 +24,7 @@ from guest import (
     until,
     workload,
 )
-from program import PAGE
+from program import LATENCIES, PAGE
 
 
 def show(name: str, span: Span) -> None:
@@ -87,15 +88,22 @@ def latency_is_held() -> None:
     assert host.mhz < 3000 or span.mhz < 0.85 * host.mhz
 
 
-@check()
-def demand_keeps_up() -> None:
+def _tail_ms(name: str) -> float:
+    """Of the same requests each time, since their arrivals are seeded."""
     with workload(40):
-        show("host", host := measure(20))
-        with service(""):
-            span = steered("demand", 15, 20)
-            assert status()["workloads"][0]["state"] == "met"
-    assert span.rate > 0.9 * host.rate
-    assert span.busy < 0.8
+        time.sleep(15)
+        show(name, measure(65))
+        return 1e3 * statistics.quantiles(map(float, get(Path(LATENCIES)).split()[600:3000]), n=100)[-1]
+
+
+@check()
+def demand_keeps_the_tail_within_the_tolerance() -> None:
+    host_ms = _tail_ms("host")
+    with service(""):
+        ours_ms, seen = _tail_ms("demand"), status()
+    print(f"  p99 {ours_ms:.1f} ms, against the host's {host_ms:.1f} ms")
+    assert not seen["problems"], seen["problems"]
+    assert ours_ms < 1.15 * host_ms
 
 
 def _jobs_after_lulls_ms() -> list[float]:

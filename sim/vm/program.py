@@ -11,7 +11,7 @@ import time
 from bisect import bisect_left
 from itertools import accumulate
 
-PAGE = "/run/lab.prom"
+PAGE, LATENCIES = "/run/lab.prom", "/run/lab.latencies"
 ITEM_S = 0.005  # at the top step
 BOUNDS_S = (0.005, 0.01, 0.025, 0.05, 0.075, 0.1, 0.25, 0.5, 1.0)
 
@@ -31,6 +31,7 @@ def export(counts: list[int], sum_s: float) -> None:
 def main(requests_per_s: float) -> None:
     arrivals, counts, sum_s = random.Random(0), [0] * (len(BOUNDS_S) + 1), 0.0
     item, due, written_at = ctypes.CDLL("/lab/spin.so").work, time.monotonic(), 0.0
+    latencies = os.open(LATENCIES, os.O_WRONLY | os.O_CREAT | os.O_TRUNC)
     while True:
         due = due + arrivals.expovariate(requests_per_s) if requests_per_s else time.monotonic()
         if (wait_s := due - time.monotonic()) > 0:
@@ -39,6 +40,8 @@ def main(requests_per_s: float) -> None:
         now = time.monotonic()
         counts[bisect_left(BOUNDS_S, now - due)] += 1
         sum_s += now - due
+        if requests_per_s:
+            os.write(latencies, b"%f\n" % (now - due))
         if now - written_at >= 0.09:
             written_at = now
             export(counts, sum_s)
