@@ -28,6 +28,7 @@ class Policy:
     switch_s: float = 0.0  # 0 if unknown
     efficient_khz: int = 0  # firmware says that slower steps cost more for each unit of work
     base_khz: int = 0  # the highest clock without turbo; 0 if unknown
+    eager: bool = False  # its governor is known to reach the top step within a few milliseconds of work
 
 
 class Band(NamedTuple):

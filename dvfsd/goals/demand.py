@@ -10,6 +10,7 @@ from dvfsd.goals._base import Context, Goal, GoalSpec, Observation, Report, Stat
 from dvfsd.goals._ceiling import Ceiling
 from dvfsd.inputs.units import FREQUENCY_KHZ, PERCENT
 from dvfsd.models.demand import SATURATED
+from dvfsd.models.host_clock import KERNEL_HEADROOM, HostClock
 
 _TOLERANCE = 0.15
 # Real speeds are a little off their clocks, so not quite all of the tolerance is planned on.
@@ -17,8 +18,6 @@ _SPENT = 0.95
 # The margin, as a share of the top step: some for bursts too short for a sample to show, one spread,
 # and up to one more for bursts that last from one step to the next and so build a queue.
 _UNSEEN_BURSTS, _SPREADS, _SPREADS_IF_LASTING = 0.06, 1.0, 1.0
-# However even the load, the kernel would leave this much room above it.
-_KERNEL_HEADROOM = 0.25
 # Nothing measures latency under this goal, so saturation is its only sign of harm, and is remembered.
 _MEMORY_S = 15.0
 # A job that arrives out of the blue meets the ceiling for about this share of its time: after the governor has
@@ -26,7 +25,6 @@ _MEMORY_S = 15.0
 _UNDER_CEILING, _LIGHT = 0.31, 0.25
 # A surge is a step that is this many spreads above the usual demand, and this share of the top step.
 _SURGE_SPREADS, _SURGE = 4.0, 0.1
-_HOST_MEMORY_S = 10.0
 # Planning at every review would spend writes on noise.
 _REVIEWS_IN_A_PLAN = 2
 # A request in the tail is this many times as likely to have waited as any other.
@@ -42,10 +40,7 @@ class Demand(Goal):
         self._tolerance = spec.options.get("tolerance", _TOLERANCE)
         self._ceiling, self._band = Ceiling(context, memory_s=_MEMORY_S), self.topology.open_band
         count, self._reviews = len(self.topology.cpus), 0
-        # What the host gives a busy CPU, as a share of the top step. Until that is measured, it is all of it.
-        self._host: Array = np.ones(count)
-        self._host_squared: Array = np.ones(count)
-        self._host_weight: Array = np.zeros(count)
+        self._host = HostClock(self.topology)
         next_khz = [policy.steps_khz[-2:][0] for policy in self.topology.policies]
         self._next_share = self.topology.per_cpu(next_khz / self.topology.top_khz)  # of the step below the top
         self._coarse: Array = np.zeros(count, dtype=bool)
@@ -61,7 +56,7 @@ class Demand(Goal):
             self._ceiling.meter(
                 seen, self._band, float((demand.recent_busy * np.sqrt(demand.recent_shares)).sum())
             )
-            self._measure_host()
+            self._host.review(demand, self.topology.per_cpu(self._ceiling.shares))
             self._reviews += 1
             if replan := self._reviews % _REVIEWS_IN_A_PLAN == 1:
                 self._plan()
@@ -83,27 +78,15 @@ class Demand(Goal):
         super().pause()
         self._reviews = 0
 
-    def _measure_host(self) -> None:
-        """A clock that sits at our ceiling would have gone higher, and is counted at the top."""
-        shares, busy = self.demand.recent_shares, self.demand.recent_busy
-        wanted = np.where(shares >= 0.97 * self.topology.per_cpu(self._ceiling.shares), 1.0, shares)
-        weight = np.add.reduce(busy)
-        self._host_weight = self._host_weight * (1 - 1 / _HOST_MEMORY_S) + weight
-        for mean, values in ((self._host, wanted), (self._host_squared, wanted * wanted)):
-            mean += (np.add.reduce(busy * values) - weight * mean) / (self._host_weight + 1e-9)
-
     def _plan(self) -> None:
-        demand, tolerance = self.demand, _SPENT * self._tolerance
-        # Where the host's clock roams, its tail comes from its slower moments.
-        roaming = np.sqrt(np.maximum(self._host_squared - self._host**2, 0.0))
-        host = np.maximum(self._host - roaming, 0.01)
+        demand, host, tolerance = self.demand, self._host.in_the_tail, _SPENT * self._tolerance
         # In a light spell the governor is far below the ceiling anyway, so a sudden job is given more room.
         for_jobs = 1 - tolerance / _UNDER_CEILING + np.maximum(_LIGHT - demand.level, 0.0)
         # Where the next step is too far down for that, as beneath a boost range, it looks twice as often instead.
         self._coarse = (self._next_share < for_jobs) & (self._next_share >= 1 - tolerance / _UNDER_CEILING)
         for_jobs = np.where(self._coarse, self._next_share - 1e-6, for_jobs)
         spreads = _SPREADS + _SPREADS_IF_LASTING * np.maximum(demand.monitor.autocorrelation, 0.0)
-        margin = np.maximum(_UNSEEN_BURSTS + spreads * demand.spread, _KERNEL_HEADROOM * demand.level)
+        margin = np.maximum(_UNSEEN_BURSTS + spreads * demand.spread, KERNEL_HEADROOM * demand.level)
         # Time in a queue goes as 1 / (speed − load), so the load is the part of the speed that cannot be spared.
         load = np.minimum(demand.level / host, 1.0)
         load *= min(_TAIL_WAITS * (np.add.reduce(load) / len(load)) ** self._pooling, 1.0)
@@ -116,7 +99,7 @@ class Demand(Goal):
         cpu = int(demand.level.argmax())
         if demand.busy[cpu] >= SATURATED:
             return Report(State.MET, "A CPU is fully busy, so it has the top step, as it would without dvfsd.")
-        need, host = (FREQUENCY_KHZ.show(share[cpu] * top_khz[cpu]) for share in (demand.level, self._host))
+        need, host = (FREQUENCY_KHZ.show(share[cpu] * top_khz[cpu]) for share in (demand.level, self._host.mean))
         tolerance = PERCENT.show(self._tolerance)
         return Report(
             State.MET,

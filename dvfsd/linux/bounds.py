@@ -12,9 +12,9 @@ from dvfsd.linux.sysfs import CPU, Sysfs
 # FREQ_QOS_MIN_DEFAULT_VALUE and FREQ_QOS_MAX_DEFAULT_VALUE: the requests that a policy starts with.
 NO_FLOOR, NO_CEILING = 0, 2**31 - 1
 P_STATE_KHZ = 100_000
-_PSTATE = f"{CPU}/intel_pstate"
+PSTATE = f"{CPU}/intel_pstate"
 # Host-wide files that move the bounds.
-SWITCHES = (f"{_PSTATE}/max_perf_pct", f"{_PSTATE}/min_perf_pct", f"{_PSTATE}/no_turbo", f"{CPU}/cpufreq/boost")
+SWITCHES = (f"{PSTATE}/max_perf_pct", f"{PSTATE}/min_perf_pct", f"{PSTATE}/no_turbo", f"{CPU}/cpufreq/boost")
 _THERMAL = "sys/class/thermal"
 
 
@@ -69,10 +69,10 @@ def read_bounds(sysfs: Sysfs, folder: str, driver: Driver) -> Bounds:
 def _with_intel_switches(sysfs: Sysfs, folder: str, driver: Driver, bounds: Bounds) -> Bounds:
     most, least, no_turbo = (sysfs.number(path) for path in SWITCHES[:3])
     turbo_khz, base_khz = bounds.highest_khz, sysfs.number(f"{folder}/base_frequency") or 0
-    if (no_turbo or not base_khz) and (states := sysfs.number(f"{_PSTATE}/num_pstates")):
+    if (no_turbo or not base_khz) and (states := sysfs.number(f"{PSTATE}/num_pstates")):
         # The percentages are of the turbo clock, which cpuinfo_max_freq no longer gives under no_turbo.
         turbo_khz = max(turbo_khz, (bounds.lowest_khz + (states - 1) * P_STATE_KHZ) * bool(no_turbo))
-        plain_states = round(states * (1 - (sysfs.number(f"{_PSTATE}/turbo_pct") or 0) / 100))
+        plain_states = round(states * (1 - (sysfs.number(f"{PSTATE}/turbo_pct") or 0) / 100))
         base_khz = base_khz or bounds.lowest_khz + (plain_states - 1) * P_STATE_KHZ
     bounds = bounds._replace(base_khz=base_khz, shown=driver.shows_percentages, turbo_off=bool(no_turbo))
     if no_turbo and base_khz:

@@ -22,6 +22,8 @@ class Driver(NamedTuple):
     default_floor_file: str = ""
     # With boost on, the table's top entry stands for the whole boost range.
     top_entry_boosts: bool = False
+    # schedutil drives it past the policy's record of the clock, so a static governor that follows may set nothing.
+    bypasses_record: bool = False
     refusal: str = ""
 
 
@@ -29,7 +31,7 @@ _INTEL = Driver(intel_switches=True, raises_turbo_ceilings=True)
 _AMD = Driver(default_floor_file="amd_pstate_lowest_nonlinear_freq")
 _DRIVERS = {
     "intel_pstate": _INTEL._replace(self_scaling=True),
-    "intel_cpufreq": _INTEL._replace(shows_percentages=True),
+    "intel_cpufreq": _INTEL._replace(shows_percentages=True, bypasses_record=True),
     "amd-pstate-epp": _AMD._replace(self_scaling=True),
     "amd-pstate": _AMD,
     "acpi-cpufreq": Driver(top_entry_boosts=True),

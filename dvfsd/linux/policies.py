@@ -9,6 +9,7 @@ from typing import NamedTuple
 from dvfsd.backend import Policy
 from dvfsd.linux.bounds import P_STATE_KHZ
 from dvfsd.linux.cpus import policy_folders, read_cpus
+from dvfsd.linux.knobs import governors
 from dvfsd.linux.knobs.domain import Domain
 from dvfsd.linux.sysfs import CPU, Sysfs
 
@@ -84,6 +85,7 @@ def _describe(
         switch_s=latency_ns / 1e9 if 0 < latency_ns <= _LONGEST_SWITCH_NS else 0.0,
         efficient_khz=(sysfs.number(f"{folder}/{efficient_file}") or 0) if efficient_file else 0,
         base_khz=domain.bounds.base_khz,
+        eager=governors.is_eager(sysfs, domain),
     )
 
 

@@ -47,7 +47,15 @@ class SimBackend:
         self.topology = Topology(
             [
                 Policy(
-                    d.cpus.start, tuple(d.cpus), tuple(d.cpus), 0, tuple(d.khz), d.khz[-1], "simulated", d.switch_s
+                    d.cpus.start,
+                    tuple(d.cpus),
+                    tuple(d.cpus),
+                    0,
+                    tuple(d.khz),
+                    d.khz[-1],
+                    "simulated",
+                    d.switch_s,
+                    eager=scenario.governor in ("ondemand", "performance"),
                 )
                 for d in self.plant.domains
             ],

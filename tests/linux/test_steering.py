@@ -98,3 +98,21 @@ def test_the_turbo_switch_is_never_touched(kernel):
         kernel.play(daemon.step, 3, 1.0)
         daemon.reload(config(kernel.root))
         assert daemon.status()["errors"]["write"] == 0
+
+
+def test_a_static_governor_is_given_back_by_way_of_performance_where_it_would_set_nothing(tmp_path):
+    written = []
+    with Kernel(tmp_path, [[0]], driver="intel_cpufreq", governor="powersave").installed() as kernel:
+        kernel.before_write = lambda path, value: written.extend([value] * path.endswith("governor"))
+        with daemon_on(kernel) as daemon:
+            kernel.play(daemon.step, 3, 1.0)
+    assert written == ["schedutil", "performance", "powersave"]
+
+
+def test_a_change_to_ondemand_is_a_new_baseline_for_the_tail(kernel):
+    with daemon_on(kernel) as daemon:
+        kernel.play(daemon.step, 30, 0.3)
+        under_schedutil_khz = kernel.limits()[1]
+        kernel.everywhere("scaling_governor", "ondemand")
+        kernel.play(daemon.step, 30, 0.3)
+        assert under_schedutil_khz < TOP_KHZ / 1.15 <= kernel.limits()[1]

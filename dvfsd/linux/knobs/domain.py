@@ -18,7 +18,7 @@ class News(enum.Flag):
     NONE = 0
     RIVAL = enum.auto()  # a knob has just been lost
     BOUNDS = enum.auto()  # a cap has come, moved or gone
-    RANGE = enum.auto()  # the driver, the hardware's range or the host's own limits have changed
+    RANGE = enum.auto()  # the driver, the governor, the hardware's range or the host's own limits have changed
 
 
 class Domain:
@@ -127,6 +127,8 @@ class Domain:
         # The ceiling goes first: it un-slows the host, and it can never cross our floor.
         for knob in sorted(self.knobs.values(), key=lambda knob: (knob is self.governor, knob is self.floor)):
             try:
+                if knob is self.governor and knob.owed and self.driver.bypasses_record:
+                    knob.write("performance", step)
                 knob.give_back(step)
             except KernelFileError as error:
                 failures.append(error)

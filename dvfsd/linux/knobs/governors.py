@@ -1,6 +1,7 @@
 """Which governors let a band work, and replacing one that does not."""
 
 from dvfsd.errors import KernelFileError
+from dvfsd.linux.bounds import PSTATE
 from dvfsd.linux.knobs.domain import Domain
 from dvfsd.linux.sysfs import Sysfs
 
@@ -13,6 +14,14 @@ def pins_low(sysfs: Sysfs, domain: Domain) -> bool:
         # The kernel lists exactly these two for any driver that picks frequencies itself.
         return _listed(sysfs, domain) != ["performance", "powersave"]
     return domain.governor_name == "userspace"
+
+
+def is_eager(sysfs: Sysfs, domain: Domain) -> bool:
+    """Whether a few milliseconds of work take the clock to the top. Without HWP, intel_pstate acts as ondemand."""
+    in_software = sysfs.exists(f"{PSTATE}/num_pstates") and not sysfs.exists(
+        f"{domain.folder}/energy_performance_preference"
+    )
+    return domain.governor_name in ("ondemand", "performance") or (domain.driver.self_scaling and in_software)
 
 
 def replacements(sysfs: Sysfs, domain: Domain) -> list[str]:

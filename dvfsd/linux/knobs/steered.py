@@ -160,6 +160,7 @@ class Steered:
         if governor and governor.lost and not self._governor_is_static():
             log.info("%s: another program set the governor to %s", self.name, printable(domain.governor_name))
             domain.adopt(governor)
+            news |= News.RANGE
         if lost and self.mode not in (Mode.RESTING, Mode.UNCLEAR):
             self._rest.begin(now)
         elif lost and self._rest.over(now) and (domain.ceiling.owner is not Owner.UNCLEAR or self._must_cap()):
