@@ -172,8 +172,6 @@ class LinuxBackend:
 
     def why_above_ceiling(self, index: int) -> str:
         domain = self._steering.policies[index].domain
-        if domain.raised:
-            return "under a configurable TDP, the driver raises any ceiling in the turbo range to the maximum"
         if self._sysfs.number(f"{domain.folder}/auto_select"):
             return "firmware picks the clock (auto_select), and takes the limits only as a hint"
         if domain.bounds.lift_khz:

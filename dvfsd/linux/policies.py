@@ -7,7 +7,7 @@ from functools import lru_cache
 from typing import NamedTuple
 
 from dvfsd.backend import Policy
-from dvfsd.linux.bounds import P_STATE_KHZ
+from dvfsd.linux.bounds import NO_CEILING, P_STATE_KHZ
 from dvfsd.linux.cpus import policy_folders, read_cpus
 from dvfsd.linux.knobs import governors
 from dvfsd.linux.knobs.domain import Domain
@@ -79,7 +79,7 @@ def _describe(
         cpus=tuple(sorted(cpus)),
         members=tuple(sorted(members)),
         package=max(sysfs.number(f"{CPU}/cpu{min(cpus)}/topology/physical_package_id") or 0, 0),
-        steps_khz=steps_between(domain.bounds.table_khz, low, high, top_khz),
+        steps_khz=steps_between(domain.bounds.table_khz, low, high, top_khz, domain.raised_khz),
         hardware_max_khz=hardware_khz,
         driver=domain.driver_name,
         switch_s=latency_ns / 1e9 if 0 < latency_ns <= _LONGEST_SWITCH_NS else 0.0,
@@ -90,11 +90,16 @@ def _describe(
 
 
 @lru_cache(maxsize=64)
-def steps_between(table_khz: tuple[int, ...], low_khz: int, high_khz: int, top_khz: int = 0) -> tuple[int, ...]:
-    """`top_khz` is what the top step really runs at. Cached, so that thousands of like policies share a tuple."""
+def steps_between(
+    table_khz: tuple[int, ...], low_khz: int, high_khz: int, top_khz: int = 0, raised_khz: int = NO_CEILING
+) -> tuple[int, ...]:
+    """`top_khz` is what the top step really runs at, and the steps from `raised_khz` up are all that one.
+
+    Cached, so that thousands of like policies share a tuple.
+    """
     steps = table_khz or {low_khz, high_khz, *range(low_khz // P_STATE_KHZ * P_STATE_KHZ, high_khz, P_STATE_KHZ)}
     within = sorted(khz for khz in steps if max(low_khz, 1) <= khz <= high_khz) or [high_khz]
-    return (*within[:-1], top_khz or within[-1])
+    return (*(khz for khz in within[:-1] if khz < raised_khz), top_khz or within[-1])
 
 
 def why_no_cpufreq(sysfs: Sysfs) -> str:

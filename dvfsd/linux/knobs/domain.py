@@ -42,7 +42,6 @@ class Domain:
         self.written = bool(knobs)  # until dvfsd has written, whatever changes is the host's own doing
         self.masked = False  # a cap of unknown size holds the ceiling below our request
         self.hidden = False  # such a cap has hidden the host's own ceiling from the start
-        self.raised = False  # the driver has raised our ceiling to the maximum
         self._cap = VagueCap()
         if not knobs and (limits := self._read_limits()):
             self.floor_khz, self.ceiling_khz = limits
@@ -64,8 +63,9 @@ class Domain:
         # The kernel applies a request a moment after it is written, so a look in the same step shows nothing.
         if step in (self.floor.written_at, self.ceiling.written_at) and not after_reset:
             return News.NONE
-        limits = self._read_limits()
-        return self._judge(*limits, step, after_reset) if limits else News.NONE
+        limits, raised_khz = self._read_limits(), self.raised_khz
+        news = self._judge(*limits, step, after_reset) if limits else News.NONE
+        return news if self.raised_khz == raised_khz else news | News.RANGE
 
     def look_around(self, step: int, *, after_reset: bool = False) -> News:
         """As `look`, and at the bounds and the governor too."""
@@ -160,6 +160,7 @@ class Domain:
         # The highest ceiling that the driver is known to leave as it is. base_frequency comes with HWP.
         raises = self.driver.raises_turbo_ceilings and not sysfs.exists(f"{self.folder}/base_frequency")
         self._kept_khz = self.bounds.base_khz if raises else NO_CEILING
+        self.raised_khz = NO_CEILING  # and the lowest that it is known to raise to the maximum
 
     def _read_limits(self) -> tuple[int, int] | None:
         low, high = self._sysfs.number(self.floor.path), self._sysfs.number(self.ceiling.path)
@@ -175,20 +176,22 @@ class Domain:
         if ceiling.owner is Owner.OTHER and (self._shows_theirs(ceiling, 0, high) or self._read_cap_causes()):
             return False
 
+        def raised(request: int) -> bool:
+            return self._kept_khz < request < bounds.highest_khz <= high and not ceiling.lost
+
         def shows(request: int) -> bool:
             if request == high:
                 return True
             expected = bounds.ceiling_shown(request)
-            return bounds.same(high, expected) or (vague and high < expected)
+            return bounds.same(high, expected) or (vague and high < expected) or raised(request)
 
-        if ceiling.recognise(shows, step):
-            if high == ceiling.request and self.may_be_raised and step > ceiling.written_at:
-                self._kept_khz = high
-            self.raised = False
-            return True
-        in_turbo = any(self._kept_khz < request < bounds.highest_khz for request in ceiling.requests)
-        self.raised = in_turbo and high >= bounds.highest_khz and not ceiling.lost
-        return self.raised
+        if not ceiling.recognise(shows, step):
+            return False
+        if high == ceiling.request and self.may_be_raised and step > ceiling.written_at:
+            self._kept_khz = high
+        elif ceiling.requests and raised(shown := ceiling.requests[0]) and not bounds.same(high, shown):
+            self.raised_khz = min(self.raised_khz, self._kept_khz + 1 if bounds.base_khz else shown)
+        return True
 
     def _floor_is_ours(self, low: int, high: int, step: int) -> bool:
         bounds = self.bounds
