@@ -98,7 +98,11 @@ def _tail_ms(name: str) -> float:
 
 @check()
 def demand_keeps_the_tail_within_the_tolerance() -> None:
-    host_ms = _tail_ms("host")
+    open_khz = get("scaling_max_freq")
+    # With no tolerance the band stays open, and the daemon takes its share of the guest's one clock all the same.
+    with service('tolerance = "0%"'):
+        host_ms = _tail_ms("host")
+        assert get("scaling_max_freq") == open_khz
     with service(""):
         ours_ms, seen = _tail_ms("demand"), status()
     print(f"  p99 {ours_ms:.1f} ms, against the host's {host_ms:.1f} ms")

@@ -13,6 +13,7 @@ from guest import (
     NO_CEILING,
     TOP_MHZ,
     UNCORE,
+    boot_options,
     check,
     clock_is,
     get,
@@ -74,17 +75,19 @@ def stop_and_kill_restore_exactly() -> None:
 
 @check()
 def an_administrators_limits_stand() -> None:
+    # Under the configurable TDP, the turbo range begins at 2 GHz.
+    mhz = 1800 if boot_options()[0] == "intel-no-hwp" else 2000
     with workload():
         for ending, name, khz in zip(
-            ENDINGS, ("scaling_max_freq", "scaling_min_freq"), (2000000, 1600000), strict=True
+            ENDINGS, ("scaling_max_freq", "scaling_min_freq"), (1000 * mhz, 1600000), strict=True
         ):
             with service(SLOW):
                 until("a low clock", slowed)
                 put(name, khz)
                 until("dvfsd to stand back", lambda: status()["contested_policies"] == 1)
-                throughout("their limit", lambda: clock_is(2000), 3)
+                throughout("their limit", lambda: clock_is(mhz), 3)
                 end(ending)
-                assert (get(name), clock_is(2000)) == (str(khz), True)
+                assert (get(name), clock_is(mhz)) == (str(khz), True)
                 assert "which dvfsd did not write" in log()
 
 
@@ -177,7 +180,9 @@ def a_mode_switch_is_no_rival() -> None:
 @check("intel-no-hwp")
 def a_configurable_tdp_is_no_rival() -> None:
     with workload(), service('max_frequency = "2.6GHz"'):
-        until("the cause", lambda: "configurable TDP" in "".join(status()["problems"]))
+        until("the cause", lambda: "configurable TDP" in log())
+        time.sleep(1)
+        throughout("max_frequency", lambda: clock_is(1900), 3)
         assert not rivals()
 
 
