@@ -29,6 +29,8 @@ _SURGE_SPREADS, _SURGE = 4.0, 0.1
 _REVIEWS_IN_A_PLAN = 2
 # A request in the tail is this many times as likely to have waited as any other.
 _TAIL_WAITS = 3.0
+# On one CPU, requests of one size feel a lower clock as if the load were this much higher.
+_LONE_SERVER = 0.5
 
 
 class Demand(Goal):
@@ -89,7 +91,8 @@ class Demand(Goal):
         margin = np.maximum(_UNSEEN_BURSTS + spreads * demand.spread, KERNEL_HEADROOM * demand.level)
         # Time in a queue goes as 1 / (speed − load), so the load is the part of the speed that cannot be spared.
         load = np.minimum(demand.level / host, 1.0)
-        load *= min(_TAIL_WAITS * (np.add.reduce(load) / len(load)) ** self._pooling, 1.0)
+        waits = min(_TAIL_WAITS * (np.add.reduce(load) / len(load)) ** self._pooling, 1 + _LONE_SERVER / len(load))
+        load = np.minimum(load * waits, 1.0)
         for_queues = host * (load + (1 - load) / (1 + tolerance))
         self._ceiling.set_margin(margin, self.topology.highest(np.maximum(for_queues, for_jobs)))
         self._surge = _SURGE + _SURGE_SPREADS * demand.spread

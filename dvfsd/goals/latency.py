@@ -3,7 +3,9 @@
 import math
 from dataclasses import replace
 
-from dvfsd.backend import Band
+import numpy as np
+
+from dvfsd.backend import Array, Band
 from dvfsd.goals._base import Average, Context, Goal, GoalSpec, Observation, Report, State
 from dvfsd.goals._ceiling import Ceiling
 from dvfsd.goals._diagnosis import Diagnosis
@@ -17,6 +19,9 @@ from dvfsd.models.tail import QuantileModel, Tail
 _SPENT, _SPENT_WHEN_RICH, _RICH_S = 0.45, 0.85, 20.0
 # Margins are shares of the top step. At the widest, the ceiling is lifted altogether.
 _FIRST_MARGIN, _LEAST_MARGIN, _OPEN_MARGIN = 0.35, 0.04, 0.6
+# The ceiling is a p-norm of demand and margin: their sum on a few CPUs, and nearer the larger on a pool.
+# There the same ceiling takes a wider margin.
+_FEW_CPUS, _POOL_CPUS, _POOL_POWER, _POOL_OPEN_MARGIN = 4, 8, 1.8, 0.85
 # Once a burst has made requests late, the margin covers this many spreads of the demand, ready for the next.
 _LEAST_SPREADS = 0.7
 # The margin changes e-fold for each of these seconds' worth of budget saved or overspent.
@@ -50,8 +55,11 @@ class Latency(Goal):
         self._tail, self._quantile = Tail(self.target), QuantileModel(self._budget)
         self._ceiling, self._diagnosis = Ceiling(context), Diagnosis(_SPENT * self._budget)
         self._account, self._late = ErrorBudget(self._budget), Average(30.0)
-        self._log_margin = math.log(_FIRST_MARGIN / _OPEN_MARGIN)
-        self._margin = _FIRST_MARGIN
+        pooled = float(np.interp(len(self.topology.cpus), (_FEW_CPUS, _POOL_CPUS), (0.0, 1.0)))
+        self._power = 1 + pooled * (_POOL_POWER - 1)
+        self._open_margin = _OPEN_MARGIN + pooled * (_POOL_OPEN_MARGIN - _OPEN_MARGIN)
+        self._log_margin = math.log(_FIRST_MARGIN / self._open_margin)
+        self._margin, self._narrowest = _FIRST_MARGIN, _LEAST_MARGIN
         self._lift = self._open_s = self._unread_s = 0.0  # the floor, from 0 at the bottom to 1 at the top
         self._lifted = (0.0, self.topology.open_band)
         self._given_s: float | None = None  # the quantile, if the source gives that in place of buckets
@@ -60,7 +68,7 @@ class Latency(Goal):
 
     @property
     def _is_open(self) -> bool:
-        return self._margin >= _OPEN_MARGIN or self._lift > 0
+        return self._margin >= self._open_margin or self._lift > 0
 
     def decide(self, seen: Observation) -> Band:
         late = self._learn(seen)
@@ -75,7 +83,7 @@ class Latency(Goal):
             self._band = self._floor_band()
         else:
             if seen.review or late:
-                self._ceiling.set_margin(self._margin)
+                self._ceiling.set_margin(self._room())
             self._band = self._ceiling.band(seen.sample.now, may_fall=seen.review)
         return self._band
 
@@ -131,11 +139,19 @@ class Latency(Goal):
             change += min(slack, 0.0) * min(seconds, 1.0) / _COMFORT_S
         # What happens above a raised floor says nothing about how low a ceiling may go.
         spread = float(self.demand.spread.mean()) * account.burstiness
-        narrowest = min(max(_LEAST_MARGIN, _LEAST_SPREADS * spread), _FIRST_MARGIN)
-        least = self._log_margin if self._lift else math.log(narrowest / _OPEN_MARGIN)
+        self._narrowest = narrowest = min(max(_LEAST_MARGIN, _LEAST_SPREADS * spread), _FIRST_MARGIN)
+        least = self._log_margin if self._lift else math.log(narrowest / self._open_margin)
         self._log_margin = min(max(self._log_margin + change, least), 0.0)
         overdraft = max(-account.balance, 0.0) / account.worth(_OVERDRAFT_S)
-        self._margin = _OPEN_MARGIN * math.exp(min(self._log_margin + overdraft, 0.0))
+        self._margin = self._open_margin * math.exp(min(self._log_margin + overdraft, 0.0))
+
+    def _room(self) -> Array:
+        """Above each CPU's demand. One server needs the same room at any load. A pool seldom queues, so it needs
+        a speed for the request itself when the load is light, and little room when that is heavy.
+        """
+        level, power = self.demand.level, self._power
+        room: Array = np.maximum((level**power + self._margin**power) ** (1 / power) - level, self._narrowest)
+        return room
 
     def _floor_band(self) -> Band:
         lift = 0.0 if self._diagnosis.comparing else math.ceil(self._lift * 50) / 50
@@ -166,7 +182,7 @@ class Latency(Goal):
         elif self._is_open:
             reason = f"{spent}; the ceiling is lifted until the budget has recovered."
         else:
-            reason = f"{spent}; the ceiling is {100 * self._margin:.0f} % of the top step above demand."
+            reason = f"{spent}; the ceiling is {100 * self._room().mean():.0f} % of the top step above demand."
         if self._given_s is not None:
             return Report(state, reason, self._given_s, min(self.target / max(self._given_s, 1e-12), 10.0))
         attainment = (1 - late) / (1 - self._budget)

@@ -190,7 +190,7 @@ def test_a_configurable_tdp_is_no_rival(tmp_path, caplog):
     with caplog.at_level("INFO", "dvfsd"), Kernel(tmp_path, driver="intel_cpufreq").installed() as kernel:
         kernel.raises_above_khz = 2_000_000
         with daemon_on(kernel, CAPPED.replace("1.2", "2.6")) as daemon:
-            kernel.play(daemon.step, 10, 1.0)
+            kernel.play(daemon.step, 20, 1.0)
             assert daemon.status()["errors"]["rival"] == 0
             assert (kernel.limits()[1], caplog.text.count("configurable TDP")) == (2_000_000, 1)
         assert kernel.requests[0] == list(UNSET)
