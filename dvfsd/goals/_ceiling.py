@@ -11,6 +11,8 @@ from dvfsd.models.service_watts import ServiceWatts
 
 # A ceiling comes down only when it is this share of the top step too high, to save writes.
 _HYSTERESIS = 0.015
+# Beyond this many writes a second for each policy, and this many seconds' worth, a fall waits for the review.
+_WRITES_PER_S, _CREDIT_S = 2.6, 10.0
 # A ceiling binds when the clock averages this share of it.
 _BINDING = 0.9
 # Saturation hides how much more is needed, so the search widens with each step that it lasts.
@@ -30,6 +32,7 @@ class Ceiling:
         self._watts = ServiceWatts(context.levels, context.topology, context.power)
         self._memory_s, self._was_lifted, self._faded_at = memory_s, False, -math.inf
         count = len(self._topology.policies)
+        self._paid_at = -math.inf  # when the writes so far will have been earned
         self._band, self._policies = self._topology.open_band, np.arange(count)
         self._khz: Array = self._levels.khz[self._watts.worthwhile(0.0)]
         # Where the power table or firmware shows the slowest steps to be wasteful, the governor is kept off them.
@@ -92,7 +95,7 @@ class Ceiling:
             need = np.maximum(need, lifted)
         was_lifted, self._was_lifted = self._was_lifted, bool(saturation) or lifted is not None
 
-        if may_fall or (was_lifted and not self._was_lifted):
+        if may_fall or (was_lifted and not self._was_lifted and self._paid_at < now + _CREDIT_S):
             if self._memory_s:
                 fading, self._faded_at = math.exp(min(self._faded_at - now, 0) / self._memory_s), now
                 self._proven = self._proven * fading
@@ -104,6 +107,8 @@ class Ceiling:
             return self._band
 
         ceiling_khz = self._khz[(self._khz[:-1] < need * topology.top_khz - 0.5).sum(axis=0), self._policies]
+        written = np.count_nonzero(ceiling_khz != self._band.ceiling_khz) / len(ceiling_khz)
+        self._paid_at = min(max(self._paid_at, now) + written / _WRITES_PER_S, now + 2 * _CREDIT_S)
         # At the top there is nowhere to rise to.
         self.shares = np.where(ceiling_khz < self._khz[-1], ceiling_khz / topology.top_khz, np.inf)
         self._band = Band(np.minimum(self._floor_khz, ceiling_khz), ceiling_khz)

@@ -30,6 +30,7 @@ class Subjects(ABC):
     ready = fresh = False  # the latter, if the last step brought a reading after which the setting may change
     measured = wants_counts = True  # the former, if this turn has lasted long enough to be measured
     calm_s = 0.0
+    spendable = 1.0  # the share of the allowed slowdown that is planned on
     phase: int | None = None  # the one program that is running, if it would be known again
 
     @abstractmethod
@@ -59,6 +60,9 @@ class Subjects(ABC):
 
 
 class EachCpu(Subjects):
+    # A thread that moves runs unseen at another's clock for part of a step.
+    spendable = 0.96
+
     def __init__(self, levels: Levels, topology: Topology) -> None:
         self._topology, self._programs = topology, Programs(levels, len(topology.cpus))
         self.layout, self.noise = self._programs.layout, Noise(0.0)

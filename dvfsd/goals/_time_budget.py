@@ -16,7 +16,7 @@ _MOST_CREDIT_S, _MOST_DEBT_S = 10.0, 100.0
 # What a probe gains, or a misjudged setting loses, is evened out over this long.
 _REPAY_S = 10.0
 # Lost time is charged as this many standard deviations more than is believed.
-_CAUTION = 0.7
+_CAUTION = 0.9
 # No setting is used that loses more than this many times what is allowed, even briefly.
 _MOST_LOSS, _MOST_PACE = 3.0, 1.5
 

@@ -72,8 +72,11 @@ class Latency(Goal):
 
     def decide(self, seen: Observation) -> Band:
         late = self._learn(seen)
-        if seen.reading or self.demand.saturation:
-            troubled = self.demand.saturation or (seen.reading and late > self._budget * seen.reading.total)
+        saturation = self.demand.saturation
+        # Among many CPUs, one is often saturated for a step by chance.
+        queueing = saturation and np.count_nonzero(saturation.steps > (self._power > 1))
+        if seen.reading or queueing:
+            troubled = queueing or (seen.reading and late > self._budget * seen.reading.total)
             self.reading_gap_s = _TROUBLED_GAP_S if troubled else math.inf
         self._requests += seen.reading.total if seen.reading else 0.0
         self._ceiling.meter(seen, self._band, self._requests, self._requests)

@@ -77,7 +77,7 @@ class Slowdown(Goal):
         changed = subjects.update(seen, cores, uncore)
         for program in subjects.born:
             self._watts.forget(program)
-            self._budgets[program] = TimeBudget(subjects.layout, self.target)
+            self._budgets[program] = TimeBudget(subjects.layout, subjects.spendable * self.target)
             self._unspent.pop(program, None)
             self._plans.pop(program, None)
         for program, (seconds, row) in subjects.spent.items():

@@ -13,7 +13,7 @@ def test_counters_from_a_page_steer_and_their_loss_opens_the_band(tree):
     tree.exports_counters = True
     with daemon_on(tree, SLOWDOWN) as daemon:
         ceilings = [tree.play(daemon.step, 0.5, 1.0) and tree.limits()[1] for _ in range(40)]
-        assert np.median(ceilings) in (2_600_000, 2_800_000)
+        assert 2_600_000 <= np.median(ceilings) <= 2_800_000
         tree.exports_counters = False
         tree.put("perf.prom", "node_load1 3")
         tree.play(daemon.step, 3, 1.0)

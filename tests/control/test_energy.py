@@ -42,7 +42,7 @@ def test_nothing_derived_from_the_meter_moves_more_than_every_ten_seconds(metere
 def test_what_was_learned_is_used_by_the_next_run(metered):
     with daemon_on(metered, TOLERANT) as daemon:
         assert origin(daemon) == "prior"
-        for load in (0.1, 0.3, 0.5, 0.7, 1.0):
+        for load in (0.03, 0.1, 0.15, 0.2, 0.3, 0.5, 0.7, 1.0):
             metered.play(daemon.step, 24, load)
     with daemon_on(metered) as daemon:
         assert origin(daemon) == "learned"

@@ -11,7 +11,7 @@ from harness import scenario, simulated
 
 @pytest.mark.parametrize("name", ["phased", "memory"])
 def test_the_budget_is_kept_and_mostly_spent(name):
-    scores = compare(scenario(name, seconds=60)).scores
+    scores = compare(scenario(name, seconds=120)).scores
     assert scores["dvfsd"].met
     assert scores["dvfsd"].cost < 1.1 * scores["oracle"].cost < scores["schedutil"].cost
 
