@@ -3,6 +3,7 @@
 from dataclasses import replace
 from typing import NamedTuple
 
+from dvfsd.cli._goal_options import workload_from
 from dvfsd.daemon import Cycle
 from dvfsd_sim.backend import SimBackend
 from dvfsd_sim.kernel import KERNEL_GOVERNORS
@@ -25,7 +26,11 @@ class Measured(NamedTuple):
 def swinging() -> Scenario:
     """A service on a racing host, whose load swings sevenfold and back in a few blocks' time."""
     racing = load_scenario("racing")
-    return replace(racing, duration_s=DAY_S, load=replace(racing.load, request_s=0.02, peak=0.5))
+    # A wide tolerance gives a saving that the interval could miss.
+    workload = workload_from({"tolerance": "100%"}, simulated=True)
+    return replace(
+        racing, duration_s=DAY_S, workload=workload, load=replace(racing.load, request_s=0.02, peak=0.35)
+    )
 
 
 def measure(seed: int, days: int, *, placebo: bool = False) -> Measured:

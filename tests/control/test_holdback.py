@@ -21,7 +21,9 @@ def metered(tmp_path):
 
 @pytest.mark.parametrize("placebo", [False, True])
 def test_the_interval_holds_the_true_saving_under_swinging_load(placebo):
-    assert sum(measure(seed, 6, placebo=placebo).holds for seed in range(10)) >= 9
+    runs = [measure(seed, 6, placebo=placebo) for seed in range(10)]
+    assert sum(run.holds for run in runs) >= 9
+    assert sum((run.low_watts > 0) != placebo for run in runs) >= 9
 
 
 def test_the_saving_is_unknown_then_measured_and_outlives_a_restart(metered):
