@@ -12,7 +12,7 @@ from dvfsd.models.service_watts import ServiceWatts
 # A ceiling comes down only when it is this share of the top step too high, to save writes.
 _HYSTERESIS = 0.015
 # Beyond this many writes a second for each policy, and this many seconds' worth, a fall waits for the review.
-_WRITES_PER_S, _CREDIT_S = 2.6, 10.0
+_WRITES_PER_S, _CREDIT_S = 2.8, 60.0
 # A ceiling binds when the clock averages this share of it.
 _BINDING = 0.9
 # Saturation hides how much more is needed, so the search widens with each step that it lasts.
