@@ -156,7 +156,8 @@ def measure(seconds: float) -> Span:
     seconds, items = more["seconds"], more["items_total"]
     busy_s = seconds - more["idle_s"]
     return Span(
-        items / seconds,
+        # The page lags by up to a tenth of a second, so its counts are set against its own times.
+        items / more["written_s"],
         more["joules"] / seconds,
         more['node_perf_cpucycles_total{cpu="1"}'] / busy_s / 1e6,
         busy_s / seconds,

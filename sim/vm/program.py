@@ -23,7 +23,7 @@ def work(seconds: float) -> None:
 def export(counts: list[int], sum_s: float) -> None:
     buckets = zip((*BOUNDS_S, "+Inf"), accumulate(counts), strict=True)
     with open(f"{PAGE}.new", "w") as file:
-        file.write(f"items_total {sum(counts)}\nrequest_seconds_sum {sum_s}\n")
+        file.write(f"items_total {sum(counts)}\nrequest_seconds_sum {sum_s}\nwritten_s {time.monotonic()}\n")
         file.writelines(f'request_seconds_bucket{{le="{bound}"}} {count}\n' for bound, count in buckets)
     os.replace(f"{PAGE}.new", PAGE)
 
