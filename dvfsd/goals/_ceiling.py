@@ -6,13 +6,13 @@ import numpy as np
 
 from dvfsd.backend import Array, Band
 from dvfsd.goals._base import Context, Observation
-from dvfsd.goals._plan import OPTIMISM
+from dvfsd.goals._plan import OPTIMISM, WRITES_PER_S
 from dvfsd.models.service_watts import ServiceWatts
 
 # A ceiling comes down only when it is this share of the top step too high, to save writes.
 _HYSTERESIS = 0.015
-# Beyond this many writes a second for each policy, and this many seconds' worth, a fall waits for the review.
-_WRITES_PER_S, _CREDIT_S = 2.8, 60.0
+# Once writes are this many seconds ahead of their allowance, a fall waits for the review.
+_CREDIT_S = 60.0
 # A ceiling binds when the clock averages this share of it.
 _BINDING = 0.9
 # Saturation hides how much more is needed, so the search widens with each step that it lasts.
@@ -108,7 +108,7 @@ class Ceiling:
 
         ceiling_khz = self._khz[(self._khz[:-1] < need * topology.top_khz - 0.5).sum(axis=0), self._policies]
         written = np.count_nonzero(ceiling_khz != self._band.ceiling_khz) / len(ceiling_khz)
-        self._paid_at = min(max(self._paid_at, now) + written / _WRITES_PER_S, now + 2 * _CREDIT_S)
+        self._paid_at = min(max(self._paid_at, now) + written / WRITES_PER_S, now + 2 * _CREDIT_S)
         # At the top there is nowhere to rise to.
         self.shares = np.where(ceiling_khz < self._khz[-1], ceiling_khz / topology.top_khz, np.inf)
         self._band = Band(np.minimum(self._floor_khz, ceiling_khz), ceiling_khz)

@@ -11,7 +11,7 @@ OPTIMISM = 1.5
 # The cost of a setting that must not be used. Infinity would make NaN of the mixes.
 BARRED = 1e9
 # Each limit that is written interrupts a CPU. A policy gets this many a second, and a few in hand for a surprise.
-_WRITES_PER_S, _WRITES_IN_HAND = 2.8, 6.0
+WRITES_PER_S, _WRITES_IN_HAND = 2.8, 6.0
 
 
 class Mix(NamedTuple):
@@ -63,7 +63,7 @@ class WriteBudget:
         return 1 - self._in_hand / _WRITES_IN_HAND
 
     def earn(self, seconds: float) -> None:
-        self._in_hand = min(self._in_hand + _WRITES_PER_S * seconds, _WRITES_IN_HAND)
+        self._in_hand = min(self._in_hand + WRITES_PER_S * seconds, _WRITES_IN_HAND)
 
     def spend(self, writes: int = 1, *, urgent: bool = False) -> bool:
         if self._in_hand < writes and not urgent:

@@ -106,7 +106,8 @@ class Throughput(Goal):
         log_speeds = believed = speed.layout.grid(speed.x)
         if self._gap_s > _SLOW_GAP_S:
             caution = _CAUTION * min(self._gap_s / _CAUTIOUS_GAP_S, 1.0)
-            doubt = speed.rate_deviations - speed.rate_deviations.min()
+            deviations = speed.rate_deviations
+            doubt = deviations - deviations.min()
             # Nothing slows by more than its clock does.
             slowest = np.log(np.outer(self.levels.shares, self.levels.uncore_shares))
             log_speeds = np.minimum(np.maximum(log_speeds - caution * doubt, slowest), log_speeds)

@@ -93,7 +93,8 @@ def compare(scenario: Scenario, seed: int = 0) -> Comparison:
 
 def share_held(timeline: Timeline, estimate: str) -> float:
     """How often the truth lay within two standard deviations of the estimate, once there was one."""
-    value, truth, deviation = (timeline.columns()[estimate + end] for end in ("", "_truth", "_stddev"))
+    columns = timeline.columns()
+    value, truth, deviation = (columns[estimate + end] for end in ("", "_truth", "_stddev"))
     return float((abs(value - truth) <= 2 * deviation)[np.isfinite(value)].mean())
 
 
