@@ -243,4 +243,4 @@ def test_a_strike_at_each_write_of_a_run_in_turn(error):
         host.teardown()
         if missed:
             break
-    assert position > 8
+    assert position >= 12
