@@ -88,12 +88,12 @@ def latency_is_held() -> None:
     assert host.mhz < 3000 or span.mhz < 0.85 * host.mhz
 
 
-def _tail_ms(name: str) -> float:
+def _with_tail_ms(name: str) -> tuple[Span, float]:
     """Of the same requests each time, since their arrivals are seeded."""
     with workload(40):
         time.sleep(15)
-        show(name, measure(65))
-        return 1e3 * statistics.quantiles(map(float, get(Path(LATENCIES)).split()[600:3000]), n=100)[-1]
+        show(name, span := measure(65))
+        return span, 1e3 * statistics.quantiles(map(float, get(Path(LATENCIES)).split()[600:3000]), n=100)[-1]
 
 
 @check()
@@ -101,12 +101,16 @@ def demand_keeps_the_tail_within_the_tolerance() -> None:
     open_khz = get("scaling_max_freq")
     # With no tolerance the band stays open, and the daemon takes its share of the guest's one clock all the same.
     with service('tolerance = "0%"'):
-        host_ms = _tail_ms("host")
+        host, host_ms = _with_tail_ms("host")
         assert get("scaling_max_freq") == open_khz
     with service(""):
-        ours_ms, seen = _tail_ms("demand"), status()
+        span, ours_ms = _with_tail_ms("demand")
+        seen = status()
     print(f"  p99 {ours_ms:.1f} ms, against the host's {host_ms:.1f} ms")
     assert not seen["problems"], seen["problems"]
+    assert seen["workloads"][0]["state"] == "met"
+    assert span.rate > 0.9 * host.rate
+    assert span.busy < 0.8
     assert ours_ms < 1.15 * host_ms
 
 
