@@ -128,6 +128,10 @@ class Cycle:
         self.backend.claim(claimed, placement.capping)
         self._uncore_khz = {}
         self.backend.apply_uncore({})
+        if mode is not Mode.STEERING:
+            # The next step may be seconds away, and until then nothing would raise a ceiling that a goal left.
+            for workload in placement.workloads:
+                workload.fail_open()
         if mode is Mode.RELEASED:
             self._holdback.abandon()
 

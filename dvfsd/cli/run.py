@@ -62,7 +62,9 @@ def command(
 
     with ExitStack() as stack:
         signals = stack.enter_context(Signals((*STOPPING, signal.SIGHUP, signal.SIGTSTP), hang_up_reloads=True))
-        cycle = stack.enter_context(Cycle(load(), make_backend(root, scenario, seed=seed, dry_run=dry_run)))
+        config, backend = load(), make_backend(root, scenario, seed=seed, dry_run=dry_run)
+        # Real hosts take no seed, or a whole fleet would hold back at the same moments.
+        cycle = stack.enter_context(Cycle(config, backend, seed if backend.simulated else None))
         harmless = dry_run or scenario is not None
         service = Service(cycle, signals, socket_path(root, harmless=harmless), Notifier())
         if record:

@@ -1,12 +1,15 @@
 import json
 import logging
 import shutil
+from contextlib import contextmanager
 from dataclasses import replace
 
 import pytest
 
 from bench.holdback import measure
 from dvfsd.cli._status_view import saving_lines
+from dvfsd.daemon import Cycle
+from dvfsd.linux.backend import LinuxBackend
 from fake_linux.tree import TOP_KHZ, Tree
 from harness import FORMATS, THROUGHPUT, config, daemon_on, scenario, simulated, state
 
@@ -19,6 +22,14 @@ def metered(tmp_path):
     return Tree(tmp_path, rapl=True)
 
 
+@contextmanager
+def seeded(tree, text, seed=0):
+    """`Daemon` places its blocks afresh in each run, so that the hosts of a fleet do not hold back together."""
+    with Cycle(config(tree.root, text), LinuxBackend(tree.root), seed) as cycle:
+        yield cycle
+        assert cycle.status()["errors"]["internal"] == 0
+
+
 @pytest.mark.parametrize("placebo", [False, True])
 def test_the_interval_holds_the_true_saving_under_swinging_load(placebo):
     runs = [measure(seed, 6, placebo=placebo) for seed in range(10)]
@@ -27,7 +38,7 @@ def test_the_interval_holds_the_true_saving_under_swinging_load(placebo):
 
 
 def test_the_saving_is_unknown_then_measured_and_outlives_a_restart(metered):
-    with daemon_on(metered, HELD) as daemon:
+    with seeded(metered, HELD) as daemon:
         metered.play(daemon.step, 100, 1.0)
         assert "not yet known" in saving_lines(daemon.status())[0].plain
         metered.play(daemon.step, 300, 1.0)
@@ -36,7 +47,7 @@ def test_the_saving_is_unknown_then_measured_and_outlives_a_restart(metered):
     assert saving["watts"]["value"] == pytest.approx(30.5, abs=0.5)
     assert saving["joules_per_item"]["app"]["value"] == pytest.approx(0.011, abs=0.001)
     assert saving["total_joules"]["value"] == pytest.approx(30.5 * 285, rel=0.1)
-    with daemon_on(metered, HELD) as daemon:
+    with seeded(metered, HELD) as daemon:
         assert daemon.status()["saving"] == saving | {"holding_back": False}
         daemon.reload(config(metered.root, HELD.replace("500", "700")))
         after = daemon.status()["saving"]
@@ -46,33 +57,53 @@ def test_the_saving_is_unknown_then_measured_and_outlives_a_restart(metered):
 def test_the_frozen_sample_opens(metered):
     metered.put(FILE, "")
     shutil.copy(FORMATS / "saving-v1.json", metered.root / FILE)
-    with daemon_on(metered, HELD) as daemon:
+    with seeded(metered, HELD) as daemon:
         assert daemon.status()["saving"]["total_joules"] == {"value": 4000, "low": 3700, "high": 4300}
 
 
 @pytest.mark.parametrize("change", [{"version": 9}, {"watts": [1] * 4}, {"steered_seconds": float("nan")}])
 def test_a_damaged_file_is_kept_and_claims_nothing(metered, change):
     metered.put(FILE, text := json.dumps(json.loads((FORMATS / "saving-v1.json").read_text()) | change))
-    with daemon_on(metered, HELD) as daemon:
+    with seeded(metered, HELD) as daemon:
         metered.play(daemon.step, 90, 1.0)
         assert daemon.status()["saving"]["total_joules"] is None
     assert (metered.root / FILE).with_suffix(".set-aside").read_text().strip() == text
 
 
-def test_limits_and_caps_stay_in_force_while_it_holds_back(metered):
+def limits_while_held(tree, text, seed):
+    """Both policies' limits after each step that leaves it holding back."""
+    held = []
+    with seeded(tree, text.replace("500", "300"), seed) as daemon:
+        while tree.now < 90:
+            wake = daemon.step(tree.now)
+            if state(daemon) == "holdback":
+                held.append((tree.limits(0), tree.limits(1)))
+            tree.advance(wake - tree.now, 1.0)
+    return held
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_limits_and_caps_stay_in_force_while_it_holds_back(metered, seed):
     text = f'{HELD}cpus = "0"\nmax_frequency = "2.4GHz"\n[[workload]]\ncpus = "1"\ngoal = "power"\ntarget = "25W"'
-    with daemon_on(metered, text.replace("500", "300")) as daemon:
-        seen = [
-            metered.play(daemon.step, 1, 1.0) and (state(daemon), metered.limits(0)[1], metered.limits(1)[1])
-            for _ in range(90)
-        ]
-    held = [limits for found, *limits in seen if found == "holdback"]
-    assert {first for first, _ in held} == {2_400_000}
-    assert max(second for _, second in held) < TOP_KHZ
+    held = limits_while_held(metered, text, seed)
+    assert {first for first, _ in held} == {(800_000, 2_400_000)}
+    assert max(ceiling for _, (_, ceiling) in held) < TOP_KHZ
+
+
+@pytest.mark.parametrize(
+    ("key", "limits"),
+    [
+        ("", (800_000, TOP_KHZ)),
+        ('max_frequency = "2.4GHz"', (800_000, 2_400_000)),
+        ('min_frequency = "1GHz"', (1_000_000, TOP_KHZ)),
+    ],
+)
+def test_a_goals_ceiling_is_lifted_in_the_step_that_begins_a_holdback(metered, key, limits):
+    assert set(limits_while_held(metered, HELD + key, 0)) == {(limits, limits)}
 
 
 def test_without_a_meter_nothing_is_held_back_or_claimed(tree):
-    with daemon_on(tree, HELD) as daemon:
+    with seeded(tree, HELD) as daemon:
         assert all(tree.play(daemon.step, 1, 1.0) and tree.limits()[1] < TOP_KHZ for _ in range(60))
         assert "no energy meter" in saving_lines(daemon.status())[0].plain
 
