@@ -113,7 +113,7 @@ class Cycle:
             config.interval_s,
             config.counters,
         ):
-            self._enlist(self.placement.workloads)
+            self._enlist(self.placement.workloads, afresh=False)
         else:
             self._rebuild()
 
@@ -260,19 +260,13 @@ class Cycle:
             )
 
     def _rebuild(self) -> None:
-        held_khz = {
-            w.config.name: float(w.band.ceiling_khz.max()) for w in self.placement.workloads if w.goal.caps_power
-        }
-        self.placement.close()
         self.meter = Meter(self.backend, self.config, self.totals, self.meter.learned.estimates())
         self._rebuilt = True
-        self._enlist()
-        for workload in self.placement.workloads:
-            workload.resume(held_khz.get(workload.config.name, math.inf))
+        self._enlist(self.placement.workloads)
 
-    def _enlist(self, kept: Sequence[Workload] = ()) -> None:
+    def _enlist(self, before: Sequence[Workload] = (), *, afresh: bool = True) -> None:
         self._topology, self._band = self.backend.topology, self.backend.topology.open_band
-        self.placement = Placement(self.backend, self.config, self.meter.power, kept)
+        self.placement = Placement(self.backend, self.config, self.meter.power, before, afresh=afresh)
         self._find_unsteered()
         self.idle, self._delivery = False, Delivery(self.backend)
         polls_urls = any(workload.feed and workload.feed.off_loop for workload in self.placement.workloads)

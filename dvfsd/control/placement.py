@@ -19,29 +19,31 @@ _LOOK_S = 2.0
 class Placement:
     """Follows the things that move a workload: its unit's cgroup, the battery, and the temperature."""
 
-    def __init__(self, backend: Backend, config: Config, power: PowerModel, kept: Sequence[Workload] = ()) -> None:
-        """Those of `kept` that the configuration still has go on as they were. The rest are closed."""
+    def __init__(
+        self, backend: Backend, config: Config, power: PowerModel, before: Sequence[Workload], *, afresh: bool
+    ) -> None:
+        """Those from `before` that still fit go on, unless all start `afresh`. The rest are closed."""
         self._backend, self._config, self._power = backend, config, power
         self._configs = config.effective_workloads
         self._watches_battery = any(workload.battery_aim for workload in self._configs)
         self._moves = self._watches_battery or any(workload.unit for workload in self._configs)
-        self.workloads = list(kept)
+        self.workloads = list(before)
         self.waiting: list[WorkloadConfig] = []
         self.on_battery = False
         self.celsius: float | None = None
         self._looked_at = -math.inf
-        self._assign()
+        self._assign(afresh=afresh)
 
     def review(self, now: float, *, idle: bool) -> bool:
         """Returns whether the workloads have changed."""
         caps = [(w.heat, w.sample) for w in self.workloads if w.heat and w.sample]
         # Reading a sensor takes a thread, which an idle host is spared unless a cap is in force.
-        if caps and (not idle or any(cap.ceiling_khz is not None for cap, _ in caps)):
+        in_force = any(cap.ceiling_khz is not None for cap, _ in caps)
+        if in_force or (caps and not idle):
             self.celsius = self._backend.temperature_celsius()
             if self.celsius is None:
-                self._backend.problems.report(
-                    "sensor", "temperature", "no CPU sensor answers; max_temperature is not held"
-                )
+                outcome = "the last ceiling stays until one does" if in_force else "max_temperature is not held"
+                self._backend.problems.report("sensor", "temperature", f"no CPU sensor answers; {outcome}")
             else:
                 self._backend.problems.clear("sensor", "temperature")
             for cap, sample in caps:
@@ -52,12 +54,10 @@ class Placement:
         return self._assign()
 
     def close(self) -> None:
-        self._backend.problems.forget("sensor", "temperature")
         for workload in self.workloads:
-            self._backend.problems.forget("config", f"{workload.subject}: uncore")
             workload.close()
 
-    def _assign(self) -> bool:
+    def _assign(self, *, afresh: bool = False) -> bool:
         backend, before = self._backend, self.workloads
         on_battery = self._watches_battery and backend.on_battery()
         if on_battery != self.on_battery:
@@ -76,6 +76,7 @@ class Placement:
             uncores, old = self._own_uncores(config, aim, mask & (claims == 1)), known.pop(config.name, None)
             if (
                 old
+                and not afresh
                 and (old.config, old.aim, old.uncores) == (config, aim, uncores)
                 and np.array_equal(old.mask, mask)
             ):
@@ -85,10 +86,16 @@ class Placement:
                 old.close()
             if mask.any():
                 self.workloads.append(Workload(config, aim, mask, uncores, backend, self._power, self._config))
+                if old:
+                    self.workloads[-1].take_over(old)
             else:
                 self.waiting.append(config)
         for gone in known.values():
             gone.close()
+            backend.problems.forget("config", f"{gone.subject}: uncore")
+        if not any(workload.heat for workload in self.workloads):
+            self.celsius = None
+            backend.problems.forget("sensor", "temperature")
         nothing = np.zeros(len(backend.topology.policies))
         self.claimed = np.any([nothing, *(w.mask for w in self.workloads)], axis=0)
         self.capping = np.any([nothing, *(w.mask for w in self.workloads if w.capping)], axis=0)
@@ -102,6 +109,7 @@ class Placement:
         """The packages in which every policy is this workload's and no other's."""
         topology, subject = self._backend.topology, f"workload {config.name!r}: uncore"
         if not (config.uncore and GOALS[aim.goal.name].steers_uncore):
+            self._backend.problems.forget("config", subject)
             return ()
         own = tuple(
             package

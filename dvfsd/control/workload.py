@@ -120,9 +120,13 @@ class Workload:
             self.goal.pause()
             self._ask(self.topology.open_band)
 
-    def resume(self, ceiling_khz: float) -> None:
-        """Take over from a workload of the same name, whose highest ceiling this was."""
-        self._ask(self.goal.resume(Band(self.topology.bottom_khz, self.topology.top_khz.clip(max=ceiling_khz))))
+    def take_over(self, old: "Workload") -> None:
+        """From the workload that had this name, so that no cap lapses while this one learns."""
+        if old.goal.caps_power:
+            ceiling_khz = self.topology.top_khz.clip(max=old.band.ceiling_khz.max())
+            self._ask(self.goal.resume(Band(self.topology.bottom_khz, ceiling_khz)))
+        if self.heat and old.heat:
+            self.heat.take_over(old.heat)
 
     def note_applied(self, host_band: Band, unsteered: Array | None) -> None:
         """`unsteered` is a mask of the host's policies that the band does not reach, if there are any."""

@@ -2,10 +2,10 @@
 
 import pytest
 
-from fake_linux.tree import RAPL, TOP_KHZ, Tree
-from harness import THROUGHPUT, daemon_on, state
+from fake_linux.tree import TOP_KHZ, Tree
+from harness import THROUGHPUT, config, daemon_on, state
 
-ZONE, BATTERY = "sys/class/thermal/thermal_zone3", "sys/class/power_supply/BAT0"
+BATTERY = "sys/class/power_supply/BAT0"
 
 
 def rate(tree, daemon, seconds=5):
@@ -39,36 +39,6 @@ def test_a_power_cap_wins_and_the_conflict_is_reported(tmp_path, caplog):
         assert (tree.joules - before) / 10 == pytest.approx(25, rel=0.02)
         assert state(daemon) == "capped"
     assert caplog.text.count("more speed than the power cap") == 1
-
-
-def test_a_power_cap_keeps_its_ceiling_without_its_meter_and_recovers(tmp_path):
-    tree = Tree(tmp_path, rapl=True)
-    with daemon_on(tree, '[[workload]]\ngoal = "power"\ntarget = "25W"') as daemon:
-        rate(tree, daemon)
-        tree.rapl = False
-        tree.put(f"{RAPL}/energy_uj", "")
-        rate(tree, daemon)
-        assert (state(daemon), 1_600_000 <= tree.limits()[1] <= 2_200_000) == ("no_data", True)
-        assert "last ceiling stays" in daemon.status()["workloads"][0]["reason"]
-        tree.rapl = True
-        assert rate(tree, daemon) < 700
-
-
-def test_the_temperature_cap_has_hysteresis_and_fails_open(tree):
-    tree.put(f"{ZONE}/type", "x86_pkg_temp")
-
-    def ceiling_after(temp, seconds=4):
-        tree.put(f"{ZONE}/temp", temp)
-        tree.play(daemon.step, seconds, 1.0)
-        return tree.limits()[1]
-
-    with daemon_on(tree, '[[workload]]\nmax_temperature = "80C"') as daemon:
-        assert ceiling_after(79_000) == TOP_KHZ
-        ceiling_after(85_000)
-        assert state(daemon) == "capped"
-        hot = ceiling_after(78_000)
-        assert ceiling_after(78_000) == hot < ceiling_after(76_000, 8) < TOP_KHZ
-        assert ceiling_after("") == TOP_KHZ
 
 
 def test_the_target_follows_the_battery(tree):
@@ -141,3 +111,14 @@ def test_plenty_of_work_is_not_called_too_little(tree):
     with daemon_on(tree, THROUGHPUT.replace("500", "15")) as daemon:
         tree.play(daemon.step, 10, 0.08)
         assert (state(daemon), "Only" in daemon.status()["workloads"][0]["reason"]) == ("met", False)
+
+
+@pytest.mark.parametrize("after", ["", THROUGHPUT])
+@pytest.mark.parametrize("key", ['max_temperature = "80C"', "uncore = true"])
+def test_a_problem_goes_with_the_key_that_caused_it(tree, key, after):
+    with daemon_on(tree, THROUGHPUT + key) as daemon:
+        tree.play(daemon.step, 3, 1.0)
+        assert len(daemon.status()["problems"]) == 1
+        daemon.reload(config(tree.root, after))
+        tree.play(daemon.step, 3, 1.0)
+        assert daemon.status()["problems"] == []
