@@ -18,6 +18,7 @@ _FORGETTING = 1 - 1 / 600  # about half an hour
 _MISFIT = 0.05  # relative error of one sample
 _TRUSTED_ERROR = 0.1
 _CHECKED_SHARES = np.array([0.4, 0.7, 1.0])
+_BUSY_TERMS, _SURE_DEVIATIONS = np.array([0.0, 1.0, 1.0, 1.0]), 3.0
 
 
 def _basis(x: Array) -> Array:
@@ -69,6 +70,14 @@ class LearnedPower:
                 if (error < _TRUSTED_ERROR * watts).all() and (np.diff(watts) > 0).all():
                     tables[package] = polynomial_table(fit.x / cpus, top_khz)
         return tables
+
+    def surely_dearer(self, package: int, khz: Array, than_khz: float) -> Array:
+        """A mask of the clocks at which a cycle costs more above idle power, by more than the fit's own error."""
+        fit, x = self._fits[package], np.append(khz, than_khz) / self._top_khz[self._packages.index(package)]
+        per_cycle = _basis(x) * _BUSY_TERMS / x[:, None]
+        phi = per_cycle[:-1] - per_cycle[-1]
+        dearer: Array = phi @ fit.x > _SURE_DEVIATIONS * np.sqrt(((phi @ fit.P) * phi).sum(axis=1))
+        return dearer
 
     @staticmethod
     def _new_fit(full_load_watts: float) -> RecursiveLeastSquares:

@@ -55,7 +55,11 @@ class PowerModel:
         khz = np.array(policy.steps_khz, dtype=float)
         busy_watts, idle_watts = self.at(policy, khz)
         cost = (busy_watts - idle_watts.min()) / khz
-        return float(khz[(cost <= _WORTH_RACING * cost.min()).argmax()])
+        wasteful = cost > _WORTH_RACING * cost.min()
+        if self.origins[policy.number] == "learned":
+            # A fit is loosest at the slow end, and a floor would keep it from ever learning better.
+            wasteful &= self._learned.surely_dearer(policy.package, khz, khz[cost.argmin()])
+        return float(khz[wasteful.argmin()])
 
     def watts(self, busy: Array, khz: Array) -> Array:
         """Each policy's power at a utilisation and a frequency, with policies on the last axis."""

@@ -49,6 +49,25 @@ def test_a_fit_that_has_seen_one_frequency_is_not_trusted():
     assert not learned(varied=False).tables()
 
 
+def efficient_khz(awake_watts, lowest_share, seed):
+    topology = Topology([policy := replace(POLICY, steps_khz=tuple(range(600_000, 3_000_001, 200_000)))])
+    fit, random = LearnedPower(topology, {}), np.random.default_rng(seed)
+    for busy, x in random.uniform((0.05, lowest_share), 1, (300, 2)):
+        watts = (20 + busy * (awake_watts + 30 * x + 50 * x**3)) * random.normal(1, 0.02)
+        fit.update(np.ones(1), np.array([[busy]]), np.array([[x * 3e6]]), np.array([watts]))
+    power = PowerModel(topology, {}, {}, fit)
+    assert power.origins[0] == "learned"
+    return power.efficient_khz(policy)
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_a_fit_calls_slow_steps_wasteful_only_on_evidence(seed):
+    assert efficient_khz(0, 0.6, seed) == 600_000
+    # With 20 W for being awake, a cycle costs within 2 % of the least from 1.6 GHz up.
+    assert efficient_khz(20, 0.2, seed) == 1_600_000
+    assert efficient_khz(20, 0.6, seed) == 600_000
+
+
 @pytest.mark.parametrize(("busy", "first"), [((5, 12, 30), 0), ((12, 16, 30), 1), ((20, 22, 24), 2)])
 def test_steps_that_racing_beats_are_left_out(busy, first):
     power = PowerModel(TOPOLOGY, table(*busy), {}, learned(steps=0))
