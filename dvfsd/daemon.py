@@ -133,7 +133,7 @@ class Cycle:
             for workload in placement.workloads:
                 workload.fail_open()
         if mode is Mode.RELEASED:
-            self._holdback.abandon()
+            self._holdback.release()
 
     def status(self) -> Status:
         backend, placement = self.backend, self.placement
@@ -232,11 +232,7 @@ class Cycle:
         self.placement.arbiter.report_conflicts(self.backend.problems)
         self.backend.review(now)
         self._find_unsteered()
-        if self.backend.topology is not self._topology:
-            self._rebuild()
-        elif self.placement.review(now, idle=self.idle):
-            self._holdback.abandon()
-            self.set_mode(self.mode)
+        self._follow_placement(now)
         if now >= self._look_at and self.mode is not Mode.RELEASED:
             self._look_at, hindrances = now + LOOK_S, Hindrances(self.backend, self._delivery)
             workloads = self.placement.workloads
@@ -246,6 +242,17 @@ class Cycle:
         if now >= self._save_at:
             self._save_at = now + _SAVE_S
             self._save()
+
+    def _follow_placement(self, now: float) -> None:
+        if self.backend.topology is not self._topology:
+            self._rebuild()
+        elif self.placement.review(now, idle=self.idle):
+            self._holdback.abandon()
+            self.set_mode(self.mode)
+        else:
+            return
+        # The old band may break the new limits, and on an idle host the next step is a second away.
+        self._apply(now, review=True)
 
     def _save(self) -> None:
         self._store.save(self.meter.learned.estimates())

@@ -28,7 +28,7 @@ class Holdback:
         self._saving: Saving | None = None
         self._order: list[bool] = []  # for the blocks of this pair that are not over: whether it is the host's
         self._done: list[Measures] = []
-        self._due_in_s = math.inf
+        self._due_in_s, self._released = math.inf, False
         self.block: Block | None = None
 
     @property
@@ -52,10 +52,16 @@ class Holdback:
         if self._order or math.isinf(self._due_in_s) or not self._share:
             self._schedule(_SETTLE_S)
 
+    def release(self) -> None:
+        """The host has all its own settings back, so nothing is saved until after the next step."""
+        self._released = True
+        self.abandon()
+
     def step(self, sample: Sample, workloads: Sequence[Workload]) -> None:
         if not (self._share and self._saving):
             return
-        self._saving.steered_s += sample.seconds * (not self.holding)
+        self._saving.steered_s += sample.seconds * (not self.holding and not self._released)
+        self._released = False
         if not self.block:
             self._due_in_s -= sample.seconds
             if self._due_in_s <= 0:

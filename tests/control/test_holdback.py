@@ -8,7 +8,7 @@ import pytest
 
 from bench.holdback import measure
 from dvfsd.cli._status_view import saving_lines
-from dvfsd.daemon import Cycle
+from dvfsd.daemon import Cycle, Mode
 from dvfsd.linux.backend import LinuxBackend
 from fake_linux.tree import TOP_KHZ, Tree
 from harness import FORMATS, THROUGHPUT, config, daemon_on, scenario, simulated, state
@@ -52,6 +52,17 @@ def test_the_saving_is_unknown_then_measured_and_outlives_a_restart(metered):
         daemon.reload(config(metered.root, HELD.replace("500", "700")))
         after = daemon.status()["saving"]
     assert (after["watts"], after["total_joules"]) == (None, saving["total_joules"])
+
+
+def test_time_for_which_the_daemon_was_stopped_saves_nothing(metered):
+    with seeded(metered, HELD) as daemon:
+        metered.play(daemon.step, 400, 1.0)
+        before = daemon.status()["saving"]["total_joules"]["value"]
+        daemon.set_mode(Mode.RELEASED)
+        metered.advance(3600, 1.0)
+        daemon.set_mode(Mode.STEERING)
+        metered.play(daemon.step, 1, 1.0)
+        assert daemon.status()["saving"]["total_joules"]["value"] == pytest.approx(before, rel=0.02)
 
 
 def test_the_frozen_sample_opens(metered):
