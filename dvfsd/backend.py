@@ -13,6 +13,8 @@ from dvfsd.logs import Problems
 
 Array: TypeAlias = NDArray[Any]
 
+EAGER_GOVERNORS = ("ondemand", "performance")
+
 
 @dataclass(frozen=True)
 class Policy:

@@ -79,7 +79,7 @@ def _describe(
         cpus=tuple(sorted(cpus)),
         members=tuple(sorted(members)),
         package=max(sysfs.number(f"{CPU}/cpu{min(cpus)}/topology/physical_package_id") or 0, 0),
-        steps_khz=steps_between(domain.bounds.table_khz, low, high, top_khz, domain.raised_khz),
+        steps_khz=steps_between(domain.bounds.table_khz, low, high, top_khz, domain.turbo.raised_khz),
         hardware_max_khz=hardware_khz,
         driver=domain.driver_name,
         switch_s=latency_ns / 1e9 if 0 < latency_ns <= _LONGEST_SWITCH_NS else 0.0,

@@ -72,7 +72,7 @@ def guesses(domain: Domain) -> list[str]:
         notes.append(f"{cause} hides any higher ceiling that was set by hand; dvfsd takes it that there is none")
     if bounds.lift_khz and bounds.shown and domain.floor.found == NO_FLOOR:
         notes.append("min_perf_pct hides any lower floor that was set by hand; dvfsd takes it that there is none")
-    if domain.raised_khz < NO_CEILING:
+    if domain.turbo.raised_khz < NO_CEILING:
         notes.append(
             "under a configurable TDP, any ceiling in the turbo range becomes the maximum, so none is used"
         )

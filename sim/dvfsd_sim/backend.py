@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from dvfsd.backend import (
+    EAGER_GOVERNORS,
     Array,
     Band,
     CpuCounters,
@@ -55,7 +56,7 @@ class SimBackend:
                     d.khz[-1],
                     "simulated",
                     d.switch_s,
-                    eager=scenario.governor in ("ondemand", "performance"),
+                    eager=scenario.governor in EAGER_GOVERNORS,
                 )
                 for d in self.plant.domains
             ],

@@ -8,6 +8,7 @@ from dvfsd.errors import KernelFileError
 from dvfsd.linux.bounds import NO_CEILING, NO_FLOOR, Cooling, read_bounds
 from dvfsd.linux.drivers import UNCORE, driver_named
 from dvfsd.linux.knobs.knob import Knob, Owner
+from dvfsd.linux.knobs.turbo_raise import TurboRaise
 from dvfsd.linux.knobs.vague_cap import VagueCap
 from dvfsd.linux.sysfs import Sysfs
 
@@ -56,16 +57,16 @@ class Domain:
 
     @property
     def may_be_raised(self) -> bool:
-        return self._kept_khz < self.ceiling.request < self.bounds.highest_khz
+        return self.turbo.may_raise(self.ceiling.request, self.bounds)
 
     def look(self, step: int, *, after_reset: bool = False) -> News:
         """Read both limits, and judge who owns each. `after_reset`, the kernel may have dropped our requests."""
         # The kernel applies a request a moment after it is written, so a look in the same step shows nothing.
         if step in (self.floor.written_at, self.ceiling.written_at) and not after_reset:
             return News.NONE
-        limits, raised_khz = self._read_limits(), self.raised_khz
+        limits, raised_khz = self._read_limits(), self.turbo.raised_khz
         news = self._judge(*limits, step, after_reset) if limits else News.NONE
-        return news if self.raised_khz == raised_khz else news | News.RANGE
+        return news if self.turbo.raised_khz == raised_khz else news | News.RANGE
 
     def look_around(self, step: int, *, after_reset: bool = False) -> News:
         """As `look`, and at the bounds and the governor too."""
@@ -135,20 +136,6 @@ class Domain:
         if failures:
             raise failures[0]
 
-    def left_alone(self) -> list[str]:
-        """A sentence for each knob that someone else has, or may have, set since dvfsd started."""
-        notes = []
-        for knob in self.knobs.values():
-            shown = f"{self._sysfs.root / knob.path} is left at {self._sysfs.word(knob.path)}" if knob.lost else ""
-            if knob.owner is Owner.UNCLEAR and knob.owed:
-                notes.append(
-                    f"{shown}, which dvfsd did not write. If that is a passing cap from firmware, "
-                    f"dvfsd's {knob.request} lies beneath it: run `dvfsd restore` once it has lifted"
-                )
-            elif shown:
-                notes.append(f"{shown}, which dvfsd did not write")
-        return notes
-
     def _knob(self, name: str, unset: Any) -> Knob[Any]:
         return self.knobs.setdefault(name, Knob(self._sysfs, f"{self.folder}/{name}", unset))
 
@@ -157,17 +144,14 @@ class Domain:
         # An unpacked copy of sysfs holds just what is written to it.
         self.merges_requests = self.driver.merges_requests and sysfs.has_kernel
         self.inode, self.bounds = sysfs.inode(self.folder), read_bounds(sysfs, self.folder, self.driver)
-        # The highest ceiling that the driver is known to leave as it is. base_frequency comes with HWP.
-        raises = self.driver.raises_turbo_ceilings and not sysfs.exists(f"{self.folder}/base_frequency")
-        self._kept_khz = self.bounds.base_khz if raises else NO_CEILING
-        self.raised_khz = NO_CEILING  # and the lowest that it is known to raise to the maximum
+        self.turbo = TurboRaise(sysfs, self.folder, self.driver, self.bounds)
 
     def _read_limits(self) -> tuple[int, int] | None:
         low, high = self._sysfs.number(self.floor.path), self._sysfs.number(self.ceiling.path)
         return None if low is None or not high or min(low, high) < 0 else (low, high)
 
     def _read_cap_causes(self) -> tuple[int, ...]:
-        inexact = self.bounds.turbo_off and self._kept_khz < NO_CEILING
+        inexact = self.bounds.turbo_off and self.turbo.possible
         return (*self._cooling.states(self.folder), *[0] * inexact) if self.driver.merges_requests else ()
 
     def _ceiling_is_ours(self, high: int, step: int, *, vague: bool) -> bool:
@@ -177,7 +161,7 @@ class Domain:
             return False
 
         def raised(request: int) -> bool:
-            return self._kept_khz < request < bounds.highest_khz <= high and not ceiling.lost
+            return bounds.highest_khz <= high and self.turbo.may_raise(request, bounds) and not ceiling.lost
 
         def shows(request: int) -> bool:
             if request == high:
@@ -188,9 +172,9 @@ class Domain:
         if not ceiling.recognise(shows, step):
             return False
         if high == ceiling.request and self.may_be_raised and step > ceiling.written_at:
-            self._kept_khz = high
+            self.turbo.note_kept(high)
         elif ceiling.requests and raised(shown := ceiling.requests[0]) and not bounds.same(high, shown):
-            self.raised_khz = min(self.raised_khz, self._kept_khz + 1 if bounds.base_khz else shown)
+            self.turbo.note_raised(shown, bounds)
         return True
 
     def _floor_is_ours(self, low: int, high: int, step: int) -> bool:

@@ -1,5 +1,6 @@
 """Which governors let a band work, and replacing one that does not."""
 
+from dvfsd.backend import EAGER_GOVERNORS
 from dvfsd.errors import KernelFileError
 from dvfsd.linux.bounds import PSTATE
 from dvfsd.linux.knobs.domain import Domain
@@ -21,7 +22,7 @@ def is_eager(sysfs: Sysfs, domain: Domain) -> bool:
     in_software = sysfs.exists(f"{PSTATE}/num_pstates") and not sysfs.exists(
         f"{domain.folder}/energy_performance_preference"
     )
-    return domain.governor_name in ("ondemand", "performance") or (domain.driver.self_scaling and in_software)
+    return domain.governor_name in EAGER_GOVERNORS or (domain.driver.self_scaling and in_software)
 
 
 def replacements(sysfs: Sysfs, domain: Domain) -> list[str]:

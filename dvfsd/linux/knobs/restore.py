@@ -1,7 +1,7 @@
 """Giving back what a journal holds, at the end of a run or after a kill."""
 
 import errno
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import NamedTuple
 
@@ -11,6 +11,7 @@ from dvfsd.linux.cpus import policy_folders
 from dvfsd.linux.drivers import UNCORE
 from dvfsd.linux.knobs.domain import Domain
 from dvfsd.linux.knobs.journal import Journal
+from dvfsd.linux.knobs.knob import Owner
 from dvfsd.linux.knobs.lock import host_lock
 from dvfsd.linux.sysfs import CPU, Sysfs
 from dvfsd.logs import log, printable
@@ -35,7 +36,7 @@ def give_back(sysfs: Sysfs, domains: Iterable[Domain], step: int) -> Outcome:
             _file_failure(sysfs, domain.folder, error, outcome)
         else:
             outcome.restored.extend([domain.folder] * any(not knob.lost for knob in owed))
-        outcome.left_alone.extend(domain.left_alone())
+        outcome.left_alone.extend(_left_alone(sysfs, domain))
     return outcome
 
 
@@ -64,6 +65,16 @@ def restore(root: Path, *, reset: bool = False) -> Outcome:
         journal.keep_only_debts()
         journal.close()
     return outcome
+
+
+def _left_alone(sysfs: Sysfs, domain: Domain) -> Iterator[str]:
+    """A sentence for each knob that someone else has, or may have, set since dvfsd started."""
+    for knob in (knob for knob in domain.knobs.values() if knob.lost):
+        note = f"{sysfs.root / knob.path} is left at {sysfs.word(knob.path)}, which dvfsd did not write"
+        if knob.owner is Owner.UNCLEAR and knob.owed:
+            note += f". If that is a passing cap from firmware, dvfsd's {knob.request} lies beneath it: "
+            note += "run `dvfsd restore` once it has lifted"
+        yield note
 
 
 def _file_failure(sysfs: Sysfs, folder: str, error: KernelFileError, outcome: Outcome) -> None:
