@@ -19,6 +19,8 @@ _SPREAD_RISE_S, _SPREAD_FALL_S = 4.0, 10.0
 # Q/R for each second. The bounds keep the level slower than the bursts that the spread must cover.
 _LEAST_DRIFT, _MOST_DRIFT = 0.02, 0.1
 _ADAPTATION_RATE = 0.2
+# A long step averages bursts away, so it counts as evidence of the spread for no more than this many intervals.
+_LONGEST_INTERVALS = 3
 
 
 class Saturation(NamedTuple):
@@ -92,6 +94,7 @@ class DemandModel:
         if not self._innovations:
             return
         y, seconds = np.array(self._innovations), self._age_s - self._reviewed_s
+        seconds = min(seconds, len(y) * _LONGEST_INTERVALS * self._interval_s)
         self.recent_busy, self.recent_shares = np.array(self._busy), np.array(self._shares)
         self.busy = np.add.reduce(self.recent_busy) / len(y)
         self.quiet = self.busy < _QUIET
