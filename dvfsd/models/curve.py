@@ -100,14 +100,17 @@ class Curve:
         self.widen_shape((1 - _KINSHIP**2) * share**2)
         self.calm_s, self._since_move = 0.0, 2
 
+    def note_move(self, move: Array) -> None:
+        """The change of row since the last measurement. A surprise that follows a large one may be a cliff."""
+        self._move, self._since_move = move, 0 if abs(move).max() > 0.5 else self._since_move + 1
+
     def blend(self, row: Array, seconds: float) -> tuple[Array, float]:
         """A step's H and predicted shape, given that it began under the setting before."""
         before, self._before = self._before, row
         if before is None or before is row:
             self._since_move, self._mistimed = self._since_move + 1, 0.0
             return row, float(row.dot(self.x))
-        self._move = move = row - before
-        self._since_move = 0 if abs(move).max() > 0.5 else self._since_move + 1
+        self.note_move(move := row - before)
         late, change = min(max(self.x[LATE] / seconds, 0.0), 1.0), float(move.dot(self.x))
         H = row - late * move
         predicted = float(H.dot(self.x))

@@ -22,6 +22,7 @@ _MEMORY_S = 600.0
 _FEWEST_REQUESTS, _SHORTEST_BLOCK_S = 40, 1.9
 # A level is passed over only if a faster one is cheaper by more than a table's usual error.
 _WORTH_RACING = 0.005
+_STEADY = 0.05  # in log load, from one block to the next
 
 
 class ServiceWatts(Curve):
@@ -29,7 +30,8 @@ class ServiceWatts(Curve):
         watts, doubt = model_watts(levels, topology, power, _TYPICAL_LOAD / levels.shares)
         super().__init__(levels, watts_prior(levels, watts, doubt), _JITTER, _LOAD_PRIORS)
         self._lowest, self._row = levels.lowest_efficient, self.layout.row(levels.top)
-        self._log_usual, self._cpus = math.nan, len(topology.cpus)
+        self._log_usual = self._log_last = math.nan
+        self._cpus = len(topology.cpus)
         self._seconds = self._joules = self._load = self._requests = 0.0
         self._weights: Array = np.zeros(1)
 
@@ -51,10 +53,12 @@ class ServiceWatts(Curve):
             return False
         log_load = math.log(self._load / self._seconds)
         self._log_usual = log_load if math.isnan(self._log_usual) else self._log_usual
-        self._row = self.layout.mixed_row(self._weights / self._weights.sum(), 0)
+        before, self._row = self._row, self.layout.mixed_row(self._weights / self._weights.sum(), 0)
+        # Ceilings move with the load, so a surprise is blamed on their move only if the load has stayed as it was.
+        steady, self._log_last = abs(log_load - self._log_last) < _STEADY, log_load
+        self.note_move((self._row - before) * steady)
         # The lighter the load, the less of the power has anything to do with the ceiling.
         row = self._row * min(self._weights.sum() / self._seconds / (_TYPICAL_LOAD * self._cpus), 1.0) ** 0.5
-        # There is no `blend`, and so no cliff: ceilings move with the load, so a surprise is more likely a burst.
         H, log_load = row + self.layout.unit[SCALE], log_load - self._log_usual
         H[_LOAD], H[_BEND] = log_load, log_load**2
         self.drift(self._seconds, 1 / _MEMORY_S)

@@ -74,6 +74,17 @@ def test_steps_that_racing_beats_are_left_out(busy, first):
     assert ServiceWatts(Levels(TOPOLOGY), TOPOLOGY, power).worthwhile(0.0).tolist() == [0, 1, 2][first:]
 
 
+@pytest.mark.parametrize(("load", "learned_cliff"), [(1.0, True), (2.0, False)])
+def test_a_services_surprise_is_a_cliff_only_if_the_load_stayed_as_it_was(load, learned_cliff):
+    power = PowerModel(TOPOLOGY, table(12, 22, 30), {}, learned(steps=0))
+    model = ServiceWatts(Levels(TOPOLOGY), TOPOLOGY, power)
+    assert model.worthwhile(0.0).tolist() == [2]
+    for watts, work, level, blocks in ((20, 1.0, 1, 30), (40 * load, load, 2, 1), (20, 1.0, 1, 1)):
+        for _ in range(blocks):
+            model.add(2.0, watts, work, np.eye(3)[level])
+    assert (model.layout.grid(model.x)[1, 0] < -0.5) == learned_cliff
+
+
 def metered(true_watts, steps, scale=lambda step: 1.0, seed=0):
     topology = Topology([replace(POLICY, steps_khz=tuple(range(1_000_000, 3_000_001, 250_000)))])
     levels, random = Levels(topology), np.random.default_rng(seed)
