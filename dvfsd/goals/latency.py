@@ -30,6 +30,8 @@ _MARGIN_S = 22.0
 _FASTEST_RISE = 0.35
 # An overdraft of this many seconds' budget widens the margin e-fold, so the promise holds over minutes.
 _OVERDRAFT_S = 25.0
+# Several CPUs that saturate at once, this many standard deviations above their usual mean, have met a surge.
+_SURGE_DEVIATIONS = 3.0
 # While the quantile is surely below this share of the target, the margin shrinks without waiting for budget.
 # Under bursts the usual second looks comfortable, so next to none of the budget may have gone of late.
 _COMFORTABLE, _COMFORT_S, _CALM = 0.8, 5.0, 0.2
@@ -87,13 +89,20 @@ class Latency(Goal):
         else:
             if seen.review or late:
                 self._ceiling.set_margin(self._room())
-            self._band = self._ceiling.band(seen.sample.now, may_fall=seen.review)
+            self._band = self._ceiling.band(seen.sample.now, may_fall=seen.review, lifted=self._surging())
         return self._band
 
     def rest(self, seen: Observation) -> Band:
         # A few requests a second leave the CPUs idle, and may still need the floor.
         self._learn(seen)
         return self._floor_band()
+
+    def _surging(self) -> Array | None:
+        """The policies that go straight to the top, since a queue would build while the ceiling searched."""
+        saturation = self.demand.saturation
+        if saturation and np.count_nonzero(saturation.steps) > 1 and self.demand.surprise > _SURGE_DEVIATIONS:
+            return self.topology.highest(saturation.steps > 0)
+        return None
 
     def _learn(self, seen: Observation) -> float:
         sample, reading = seen.sample, seen.reading

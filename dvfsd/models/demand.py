@@ -71,6 +71,11 @@ class DemandModel:
         before = min(K * S + max(*lagged, 0.0), S)
         return math.sqrt((1 - K) ** 2 * before + K**2 * (S - before))
 
+    @property
+    def surprise(self) -> float:
+        """The last step's mean innovation, in standard deviations. A pool's mean is steadier than any one CPU."""
+        return float(self.innovation.mean()) / math.sqrt(self._covariances[0] + _QUIET**2)
+
     def update(self, sample: Sample) -> None:
         share = self._topology.per_cpu(sample.khz * self._per_khz)
         z = sample.busy * share

@@ -6,7 +6,8 @@ import pytest
 
 from dvfsd_sim.compare import play_rival
 from dvfsd_sim.kernel import Schedutil
-from harness import scenario, simulated, state
+from fake_linux.tree import TOP_KHZ, Tree
+from harness import LATENCY, daemon_on, scenario, simulated, state
 
 
 def service(target, seconds=40, keys=None, **load):
@@ -70,3 +71,14 @@ def test_lateness_from_elsewhere_that_is_just_within_budget_does_not_hold_the_to
         assert state(cycle) == "met"
     assert max(floors) > 3e9
     assert np.mean(np.array(floors[60:]) > 3e9) < 0.25
+
+
+@pytest.mark.parametrize(("surging", "lifted"), [(8, True), (1, False)])
+def test_a_surge_across_a_pool_reaches_the_top_in_one_step_and_one_busy_cpu_does_not(tmp_path, surging, lifted):
+    tree = Tree(tmp_path, [[cpu] for cpu in range(8)])
+    tree.exports_latency = True
+    with daemon_on(tree, f'[[workload]]\n{LATENCY}\nsource = "api.prom"\nmetric = "api_seconds"') as daemon:
+        tree.play(daemon.step, 60, 0.15)
+        assert tree.limits()[1] < TOP_KHZ / 2
+        tree.play(daemon.step, 0.2, [0.8] * surging + [0.15] * (8 - surging))
+        assert (tree.limits()[1] == TOP_KHZ) == lifted
