@@ -99,7 +99,8 @@ class Latency(Goal):
 
     def _surging(self) -> Array | None:
         """The policies that go straight to the top, since a queue would build while the ceiling searched."""
-        saturation = self.demand.saturation
+        # On a few CPUs, a handful of large requests looks the same.
+        saturation = self.demand.saturation if self._power > 1 else None
         if saturation and np.count_nonzero(saturation.steps) > 1 and self.demand.surprise > _SURGE_DEVIATIONS:
             return self.topology.highest(saturation.steps > 0)
         return None
