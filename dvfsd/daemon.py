@@ -113,7 +113,7 @@ class Cycle:
             config.interval_s,
             config.counters,
         ):
-            self._enlist(self.placement.workloads, afresh=False)
+            self._enlist(self.placement.workloads)
         else:
             self._rebuild()
 
@@ -267,13 +267,14 @@ class Cycle:
             )
 
     def _rebuild(self) -> None:
+        """A new meter brings a new power model, so every workload is built anew."""
         self.meter = Meter(self.backend, self.config, self.totals, self.meter.learned.estimates())
         self._rebuilt = True
         self._enlist(self.placement.workloads)
 
-    def _enlist(self, before: Sequence[Workload] = (), *, afresh: bool = True) -> None:
+    def _enlist(self, before: Sequence[Workload] = ()) -> None:
         self._topology, self._band = self.backend.topology, self.backend.topology.open_band
-        self.placement = Placement(self.backend, self.config, self.meter.power, before, afresh=afresh)
+        self.placement = Placement(self.backend, self.config, self.meter.power, before)
         self._find_unsteered()
         self.idle, self._delivery = False, Delivery(self.backend)
         polls_urls = any(workload.feed and workload.feed.off_loop for workload in self.placement.workloads)

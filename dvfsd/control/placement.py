@@ -19,10 +19,8 @@ _LOOK_S = 2.0
 class Placement:
     """Follows the things that move a workload: its unit's cgroup, the battery, and the temperature."""
 
-    def __init__(
-        self, backend: Backend, config: Config, power: PowerModel, before: Sequence[Workload], *, afresh: bool
-    ) -> None:
-        """Those from `before` that still fit go on, unless all start `afresh`. The rest are closed."""
+    def __init__(self, backend: Backend, config: Config, power: PowerModel, before: Sequence[Workload]) -> None:
+        """Those from `before` that still fit, and were built on this `power`, go on. The rest are closed."""
         self._backend, self._config, self._power = backend, config, power
         self._configs = config.effective_workloads
         self._watches_battery = any(workload.battery_aim for workload in self._configs)
@@ -32,7 +30,7 @@ class Placement:
         self.on_battery = False
         self.celsius: float | None = None
         self._looked_at = -math.inf
-        self._assign(afresh=afresh)
+        self._assign()
 
     def review(self, now: float, *, idle: bool) -> bool:
         """Returns whether the workloads have changed."""
@@ -57,7 +55,7 @@ class Placement:
         for workload in self.workloads:
             workload.close()
 
-    def _assign(self, *, afresh: bool = False) -> bool:
+    def _assign(self) -> bool:
         backend, before = self._backend, self.workloads
         on_battery = self._watches_battery and backend.on_battery()
         if on_battery != self.on_battery:
@@ -76,7 +74,7 @@ class Placement:
             uncores, old = self._own_uncores(config, aim, mask & (claims == 1)), known.pop(config.name, None)
             if (
                 old
-                and not afresh
+                and old.goal.power is self._power
                 and (old.config, old.aim, old.uncores) == (config, aim, uncores)
                 and np.array_equal(old.mask, mask)
             ):

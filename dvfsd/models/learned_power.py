@@ -25,6 +25,12 @@ def _basis(x: Array) -> Array:
     return np.stack([np.ones_like(x), np.ones_like(x), x, x**3], axis=-1)
 
 
+def _errors(phi: Array, fit: RecursiveLeastSquares) -> Array:
+    """The standard deviation of each row's φᵀ θ."""
+    errors: Array = np.sqrt(((phi @ fit.P) * phi).sum(axis=1))
+    return errors
+
+
 def polynomial_table(theta: Array, top_khz: float) -> PowerTable:
     x = np.linspace(0.05, 1.25, 49)
     idle = max(float(theta[0]), 0.0)
@@ -66,7 +72,7 @@ class LearnedPower:
         tables, phi = {}, _basis(_CHECKED_SHARES)
         for package, cpus, top_khz in zip(self._packages, self._cpus, self._top_khz, strict=True):
             if fit := self._fits.get(package):
-                watts, error = phi @ fit.x, np.sqrt(((phi @ fit.P) * phi).sum(axis=1))
+                watts, error = phi @ fit.x, _errors(phi, fit)
                 if (error < _TRUSTED_ERROR * watts).all() and (np.diff(watts) > 0).all():
                     tables[package] = polynomial_table(fit.x / cpus, top_khz)
         return tables
@@ -76,7 +82,7 @@ class LearnedPower:
         fit, x = self._fits[package], np.append(khz, than_khz) / self._top_khz[self._packages.index(package)]
         per_cycle = _basis(x) * _BUSY_TERMS / x[:, None]
         phi = per_cycle[:-1] - per_cycle[-1]
-        dearer: Array = phi @ fit.x > _SURE_DEVIATIONS * np.sqrt(((phi @ fit.P) * phi).sum(axis=1))
+        dearer: Array = phi @ fit.x > _SURE_DEVIATIONS * _errors(phi, fit)
         return dearer
 
     @staticmethod

@@ -5,7 +5,7 @@ import random
 
 import pytest
 
-from dvfsd.daemon import Cycle, Mode
+from dvfsd.daemon import Cycle
 from dvfsd.linux.backend import LinuxBackend
 from fake_linux.kernel import Kernel
 from fake_linux.tree import STEPS_KHZ, TOP_KHZ, UNCORE
@@ -33,7 +33,7 @@ def random_config(chance, root):
 
 def checked_step(kernel, cycle, now):
     wake = cycle.step(now)
-    for workload in cycle.placement.workloads if cycle.mode is not Mode.RELEASED else ():
+    for workload in cycle.placement.workloads:
         aim, capped = workload.aim, workload.goal.caps_power or workload.heat
         for floor_khz, ceiling_khz in map(kernel.limits, workload.topology.cpus.tolist()):
             assert floor_khz >= (aim.min_khz or 0) or capped
