@@ -1,5 +1,6 @@
 import os
 from pathlib import Path
+from types import SimpleNamespace
 
 import pytest
 from hypothesis import HealthCheck, settings
@@ -16,6 +17,19 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("seeded")
+
+
+@pytest.fixture(autouse=True)
+def stopwatch(monkeypatch):
+    """Where dvfsd times its own reads, they take `now_s` as the test moves it, however slow this machine is."""
+    watch = SimpleNamespace(now_s=0.0)
+    clocks = SimpleNamespace(
+        **dict.fromkeys(("time", "monotonic", "thread_time", "perf_counter"), lambda: watch.now_s)
+    )
+    for module in ("sources.poller", "sources.file_age", "linux.sensors.frequency"):
+        monkeypatch.setattr(f"dvfsd.{module}.time", clocks)
+    monkeypatch.setattr("dvfsd.linux.sensors.thermal._PATIENCE_S", 60.0)
+    return watch
 
 
 @pytest.fixture

@@ -94,7 +94,9 @@ class Exposition:
         # A label's value is usually much rarer on the page than the name is.
         values = [f'"{escaped(value)}"' for value in selector.required_values]
         self._needle = max(values, key=len, default=escaped(self._name)).encode()
-        stem = re.escape(escaped(self._name.removesuffix("_total")).encode())
+        name, stem = (re.escape(escaped(n).encode()) for n in (self._name, self._name.removesuffix("_total")))
+        own = rb"%b(?:%b)" % (name, "|".join(_PARTS).encode())
+        self._own_line = re.compile(rb'\n[%b]*+(?:%b(?![\w:.])|\{[^\n]*?"%b")' % (_LEADING, own, own))
         self._metadata = [
             re.compile(rb'%b[ \t]+"?(%b(?:_total)?)"?[ \t]+(\w+)' % (word, stem)) for word in (b"TYPE", b"UNIT")
         ]
@@ -123,12 +125,14 @@ class Exposition:
         return Family(self._name, types.get(name, ""), units.get(name, ""), values)
 
     def _lines(self, block: bytes) -> Iterator[bytes]:
-        at = block.find(self._needle)
-        while at >= 0:
-            end = block.find(b"\n", at)
-            end = len(block) if end < 0 else end
-            yield block[block.rfind(b"\n", 0, at) + 1 : end].lstrip(_LEADING)
-            at = block.find(self._needle, end)
+        """Those with both the needle and the name. Either may be on every line, so each skips to the other."""
+        block, end = b"\n%b\n" % block, 0
+        while (at := block.find(self._needle, end)) >= 0:
+            if not (own := self._own_line.search(block, block.rfind(b"\n", 0, at))):
+                return
+            if (end := own.start()) < at:
+                end = block.find(b"\n", at)
+                yield block[own.start() + 1 : end].lstrip(_LEADING)
 
     def _take(self, line: bytes, values: dict[Series, float]) -> None:
         sample = _SAMPLE.match(line)

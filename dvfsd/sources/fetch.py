@@ -32,17 +32,36 @@ _REMEDIES = {
 }
 
 
-class _Deadline(io.RawIOBase):
-    """A socket whose reads share one deadline. A plain timeout would let a dripping reply run for ever."""
+class _Deadline:
+    """The server's time for its whole reply. A timeout on each read would let a dripping one run for ever."""
 
-    def __init__(self, connection: socket.socket, deadline: float) -> None:
+    def __init__(self, timeout_s: float) -> None:
+        self._at = time.monotonic() + timeout_s
+
+    def left_s(self) -> float:
+        if (left_s := self._at - time.monotonic()) <= 0:
+            raise TimeoutError
+        return left_s
+
+    def paused_over(self, chunks: Iterator[bytes]) -> Iterator[bytes]:
+        """What the caller spends on a chunk is not the server's doing."""
+        for chunk in chunks:
+            left_s = self.left_s()
+            yield chunk
+            self._at = time.monotonic() + left_s
+
+
+class _Reader(io.RawIOBase):
+    """A socket whose reads share one deadline."""
+
+    def __init__(self, connection: socket.socket, deadline: _Deadline) -> None:
         self._connection, self._deadline = connection, deadline
 
     def readable(self) -> bool:
         return True
 
     def readinto(self, buffer: Any) -> int:
-        self._connection.settimeout(_time_left(self._deadline))
+        self._connection.settimeout(self._deadline.left_s())
         return self._connection.recv_into(buffer)
 
     def makefile(self, mode: str) -> io.BufferedReader:
@@ -51,7 +70,7 @@ class _Deadline(io.RawIOBase):
 
 def fetch(url: str, access: Access, timeout_s: float, *, explains: tuple[int, ...] = ()) -> Iterator[bytes]:
     """The body, in chunks. So is that of a reply whose status is in `explains`."""
-    deadline, first, (credentials, secrets) = time.monotonic() + timeout_s, urlsplit(url), authorization(access)
+    deadline, first, (credentials, secrets) = _Deadline(timeout_s), urlsplit(url), authorization(access)
     try:
         for _ in range(_MOST_REDIRECTS + 1):
             parts = urlsplit(url)
@@ -63,10 +82,10 @@ def fetch(url: str, access: Access, timeout_s: float, *, explains: tuple[int, ..
                 connection.request(
                     "GET", (parts.path or "/") + f"?{parts.query}" * bool(parts.query), headers=headers
                 )
-                reply = http.client.HTTPResponse(cast(socket.socket, _Deadline(connection.sock, deadline)))
+                reply = http.client.HTTPResponse(cast(socket.socket, _Reader(connection.sock, deadline)))
                 reply.begin()
                 if reply.status not in _REDIRECTS or not (location := reply.getheader("Location")):
-                    yield from _body(reply, explains, deadline)
+                    yield from deadline.paused_over(_body(reply, explains))
                     return
             url = urljoin(url, location)
             if (urlsplit(url).scheme, urlsplit(url).hostname) != (first.scheme, first.hostname):
@@ -88,29 +107,28 @@ def scrubbed(message: str, secrets: list[str]) -> str:
     return message
 
 
-def _connect(parts: SplitResult, access: Access, deadline: float) -> http.client.HTTPConnection:
+def _connect(parts: SplitResult, access: Access, deadline: _Deadline) -> http.client.HTTPConnection:
     tls = tls_context(access) if parts.scheme == "https" else None
     connection = (
-        http.client.HTTPSConnection(parts.netloc, timeout=_time_left(deadline), context=tls)
+        http.client.HTTPSConnection(parts.netloc, timeout=deadline.left_s(), context=tls)
         if tls
-        else http.client.HTTPConnection(parts.netloc, timeout=_time_left(deadline))
+        else http.client.HTTPConnection(parts.netloc, timeout=deadline.left_s())
     )
     if access.socket:
         with socket.socket(socket.AF_UNIX) as local:
-            local.settimeout(_time_left(deadline))
+            local.settimeout(deadline.left_s())
             local.connect(access.socket)
             connection.sock = tls.wrap_socket(local, server_hostname=parts.hostname) if tls else local.dup()
     return connection
 
 
-def _body(reply: http.client.HTTPResponse, explains: tuple[int, ...], deadline: float) -> Iterator[bytes]:
+def _body(reply: http.client.HTTPResponse, explains: tuple[int, ...]) -> Iterator[bytes]:
     if reply.status not in (200, *explains):
         raise SourceError("; ".join(filter(None, [f"HTTP status {reply.status}", _REMEDIES.get(reply.status)])))
     if "protobuf" in reply.getheader("Content-Type", ""):
         raise SourceError("the page is in the protobuf format; switch on the text format, with classic buckets")
     chunks, size = iter(lambda: reply.read1(_CHUNK_BYTES), b""), 0
     for chunk in _inflated(chunks) if "gzip" in reply.getheader("Content-Encoding", "").lower() else chunks:
-        _time_left(deadline)
         if (size := size + len(chunk)) > MOST_BYTES:
             raise SourceError(f"the reply is larger than the limit of {MOST_BYTES / 2**20:g} MiB")
         yield chunk
@@ -128,9 +146,3 @@ def _inflated(chunks: Iterator[bytes]) -> Iterator[bytes]:
     yield inflater.flush()
     if not inflater.eof:
         raise SourceError("the reply was cut short")
-
-
-def _time_left(deadline: float) -> float:
-    if (left_s := deadline - time.monotonic()) <= 0:
-        raise TimeoutError
-    return left_s

@@ -11,7 +11,7 @@ from dvfsd.sources.exposition import Exposition, Family, Series
 from dvfsd.sources.fetch import MOST_BYTES, fetch
 from dvfsd.sources.file_age import FileAge
 from dvfsd.sources.meaning import Meaning
-from dvfsd.sources.poller import TIMEOUT_S, Poller
+from dvfsd.sources.poller import TIMEOUT_S, Poller, while_affordable
 from dvfsd.sources.selector import Selector
 from dvfsd.sources.spec import is_url
 from dvfsd.storage import open_regular
@@ -75,7 +75,7 @@ class PageSource:
         """The page is opened anew at each poll, since writers replace it."""
 
     def _read(self, now: float) -> Reading | None:
-        chunks = self._page.chunks()
+        chunks = while_affordable(self._page.chunks())
         self._family = self._exposition.family(chunks) if self._exposition else _plain_number(next(chunks, b""))
         return self._age.dated(self._meaning.reading(self._family, now), self._page.written_at, now)
 

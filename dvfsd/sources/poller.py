@@ -2,7 +2,7 @@
 
 import math
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Generic, TypeVar
 
 from dvfsd.errors import SourceError
@@ -14,6 +14,7 @@ TIMEOUT_S = 5.0
 _QUICK_S, _SLOW_S = 0.02, 0.1
 # Slow work is spaced out, so that it takes no more than this share of one CPU.
 _MOST_SHARE = 0.1
+_REMEDY = "narrow it with an exact label, or use `query`"
 
 
 class Poller(Generic[T]):
@@ -26,9 +27,7 @@ class Poller(Generic[T]):
 
     @property
     def notice(self) -> str:
-        if self._cost_s < _SLOW_S:
-            return ""
-        return "it is slow to parse, so it is read less often; narrow it with an exact label, or use `query`"
+        return f"it is slow to parse, so it is read less often; {_REMEDY}" if self._cost_s >= _SLOW_S else ""
 
     def poll(self, now: float) -> tuple[T, float] | None:
         """The result, and how many seconds ago it was true."""
@@ -46,8 +45,8 @@ class Poller(Generic[T]):
         if not self._running and waited_s >= max(0.98 * self._poll_s, self._cost_s / _MOST_SHARE):
             self._running, self._began_at = Background(lambda: self._timed(now)), now
         elif self._running and waited_s > 2 * TIMEOUT_S:
-            # A name look-up has no time limit of its own.
-            raise SourceError(f"no reply within {TIMEOUT_S:g} s")
+            # A name look-up and a disk have no time limit of their own.
+            raise SourceError(f"one read of it has not ended in {2 * TIMEOUT_S:g} s")
         return (finished.result(), age_s) if finished else None
 
     def _timed(self, now: float) -> T:
@@ -62,3 +61,12 @@ class Poller(Generic[T]):
         """Waits for work that is under way, so that what it uses can be closed."""
         if self._running:
             self._running.done(TIMEOUT_S)
+
+
+def while_affordable(chunks: Iterator[bytes]) -> Iterator[bytes]:
+    """Gives up on a page that could be read only too seldom to steer by."""
+    began_s = time.thread_time()
+    for chunk in chunks:
+        if time.thread_time() - began_s > TIMEOUT_S:
+            raise SourceError(f"it is too slow to parse (over {TIMEOUT_S:g} s of CPU time); {_REMEDY}")
+        yield chunk

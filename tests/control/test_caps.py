@@ -12,9 +12,7 @@ HEAT = '[[workload]]\nmax_temperature = "80C"\non_battery.max_temperature = "79C
 
 
 @pytest.fixture
-def host(tmp_path, monkeypatch):
-    # Sensors are read on a thread, which a busy machine may not run within the usual patience.
-    monkeypatch.setattr("dvfsd.linux.sensors.thermal._PATIENCE_S", 30.0)
+def host(tmp_path):
     with Kernel(tmp_path, [[0], [1], [2], [3]], rapl=True).installed() as kernel:
         kernel.put(f"{ZONE}/type", "x86_pkg_temp")
         kernel.put(f"{BATTERY}/type", "Battery")

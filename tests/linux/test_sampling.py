@@ -1,4 +1,4 @@
-import time
+import threading
 from contextlib import suppress
 
 import numpy as np
@@ -10,10 +10,11 @@ from dvfsd.backend import Band
 from dvfsd.linux import backend
 from dvfsd.linux.sensors.frequency import FrequencyReader
 from dvfsd.linux.sensors.procstat import ProcStat, parse
+from dvfsd.linux.sensors.thermal import Thermometer
 from dvfsd.linux.sysfs import Gauges, Sysfs
 from dvfsd.logs import Problems
 from fake_linux.tree import CPU, TOP_KHZ, Tree, policy_path
-from harness import CAPPED, config, daemon_on, found_in, state
+from harness import CAPPED, config, daemon_on, eventually, found_in, state
 
 OPEN = Band(np.full(2, 8e5), np.full(2, 3.2e6))
 
@@ -101,20 +102,40 @@ def test_residency_leads_in_a_wide_band_and_the_instant_reading_on_a_pin(tree, b
     assert frequency.khz(band, 0.1, np.ones(2)) == pytest.approx([khz, khz], rel=0.06)
 
 
-def test_reads_that_block_are_dropped(tree, monkeypatch):
-    clock, reads, read = [0.0], [], Gauges.read
+def test_reads_that_block_are_dropped(tree, monkeypatch, stopwatch):
+    reads, read = [], Gauges.read
 
     def blocking(gauges):
-        clock[0] += 0.03
-        reads.append(clock[0])
+        stopwatch.now_s += 0.03
+        reads.append(stopwatch.now_s)
         return read(gauges)
 
     monkeypatch.setattr(Gauges, "read", blocking)
-    monkeypatch.setattr(time, "perf_counter", lambda: clock[0])
     frequency = reader(tree, problems := Problems())
     for step in range(100):
         frequency.khz(OPEN, step / 10, np.ones(2))
     assert (len(reads), problems.counts["sensor"]) == (3, 1)
+
+
+def test_a_hung_thermal_sensor_holds_up_neither_the_step_nor_the_other_sensors(tree, monkeypatch):
+    release, asked, number = threading.Event(), [], Sysfs.number
+
+    def hanging(sysfs, path):
+        if "zone1" in path:
+            asked.append(path)
+            release.wait()
+        return number(sysfs, path)
+
+    for zone, celsius in ((1, 90), (2, 50)):
+        tree.put(f"sys/class/thermal/thermal_zone{zone}/type", "x86_pkg_temp")
+        tree.put(f"sys/class/thermal/thermal_zone{zone}/temp", 1000 * celsius)
+    monkeypatch.setattr(Sysfs, "number", hanging)
+    monkeypatch.setattr("dvfsd.linux.sensors.thermal._PATIENCE_S", 0.0)
+    thermometer = Thermometer(Sysfs(tree.root))
+    assert [eventually(thermometer.celsius) for _ in range(3)] == [50] * 3
+    assert len(eventually(lambda: asked)) == 1
+    release.set()
+    assert eventually(lambda: thermometer.celsius() == 90)
 
 
 def test_a_resume_drops_the_baselines_and_writes_the_band_again(kernel, monkeypatch):

@@ -146,5 +146,40 @@ def test_the_limit_on_series_applies_after_the_selector():
         values(page, "a")
 
 
+@pytest.mark.parametrize(
+    ("other", "selector"),
+    [
+        ('other{a="b"} 1', "a"),
+        ("http_a_total 1", "a"),
+        ("a_total_bytes 1", "a"),
+        ('{"other.a",job="api"} 1', "a"),
+        ('other{job="api"} 1', 'a{job="api"}'),
+        ('a{job="db"} 1', 'a{job="api"}'),
+    ],
+)
+def test_only_lines_with_both_the_name_and_the_label_are_parsed(monkeypatch, other, selector):
+    parsed, take, others = [], Exposition._take, f"{other}\n" * 50
+    monkeypatch.setattr(Exposition, "_take", lambda *call: parsed.append(call[1]) or take(*call))
+    assert counted(f'{others}a{{job="api"}} 7\n{others}'.encode(), selector) == 7
+    assert parsed == [b'a{job="api"} 7']
+
+
+@given(
+    st.lists(
+        st.tuples(st.sampled_from(["a", "a_total", "ba", "a_b", "a.b"]), st.sampled_from("ax"), st.booleans()),
+        unique_by=lambda line: line[:2],
+    ),
+    st.sampled_from(["", " ", "\t"]),
+)
+def test_skipping_lines_loses_none_that_match(lines, indent):
+    page = "".join(
+        indent + (f'{{k="{value}","{name}"}} 1\n' if quoted else f'{name}{{k="{value}"}} 1\n')
+        for name, value, quoted in lines
+    )
+    own = [value for name, value, _ in lines if name in ("a", "a_total")]
+    for selector, count in (("a", len(own)), ('a{k="a"}', own.count("a"))):
+        assert len(values(f'{page}a_sum{{k="a"}} 1'.encode(), selector)) == count + 1
+
+
 def test_a_long_line_is_read_whole():
     assert counted(b'a{b="%b"} 123456\n' % (b"x" * 50_000), "a") == 123456

@@ -93,10 +93,39 @@ def test_a_gzipped_page_far_larger_than_its_one_wanted_series_is_read():
         assert source.lifetime().total == 7
 
 
-def test_a_file_that_is_slow_to_parse_leaves_the_step_and_is_reported(tree, monkeypatch):
-    clock, threads, family = itertools.count(step=0.15), [], Exposition.family
-    monkeypatch.setattr("dvfsd.sources.poller.time.thread_time", lambda: next(clock))
-    monkeypatch.setattr(Exposition, "family", lambda *a: threads.append(threading.current_thread()) or family(*a))
+def test_time_spent_on_a_chunk_is_not_held_against_the_server(monkeypatch, stopwatch):
+    monkeypatch.setattr("dvfsd.sources.fetch.time", SimpleNamespace(monotonic=lambda: stopwatch.now_s))
+    chunks = []
+    with http_server(raw(GZIPPED, gzip.compress(bytes(2**21)))) as url:
+        for chunk in fetch(url, Access(), 60):
+            stopwatch.now_s += 59
+            chunks.append(chunk)
+    assert (len(chunks) > 2, b"".join(chunks)) == (True, bytes(2**21))
+
+
+@pytest.mark.parametrize("served", [False, True])
+def test_a_page_too_slow_to_parse_is_refused_for_that_cause(tmp_path, monkeypatch, stopwatch, served):
+    def slowly(exposition, block):
+        stopwatch.now_s += 3
+        return ()
+
+    monkeypatch.setattr(Exposition, "_lines", slowly)
+    (tmp_path / "page").write_bytes(page := b"a 1\n" * 2**18)
+    with http_server(raw(GZIPPED, gzip.compress(page))) as url:
+        source = PageSource(SourceSpec(url if served else str(tmp_path / "page"), "a"))
+        with pytest.raises(SourceError, match=r"too slow to parse.*exact label"):
+            eventually(lambda: source.poll(0.0))
+
+
+def test_a_file_that_is_slow_to_parse_leaves_the_step_and_is_reported(tree, monkeypatch, stopwatch):
+    threads, family = [], Exposition.family
+
+    def slowly(*arguments):
+        stopwatch.now_s += 0.15
+        threads.append(threading.current_thread())
+        return family(*arguments)
+
+    monkeypatch.setattr(Exposition, "family", slowly)
     with daemon_on(tree, THROUGHPUT) as daemon:
         eventually(lambda: tree.play(daemon.step, 1, 1.0) and len(threads) > 3)
         assert "slow to parse" in daemon.status()["problems"][0]
@@ -104,12 +133,12 @@ def test_a_file_that_is_slow_to_parse_leaves_the_step_and_is_reported(tree, monk
 
 
 @pytest.mark.parametrize(("wall_s", "age_s"), [(100.0, 40.0), (3700.0, 0.0), (61.0, 0.0)])
-def test_a_count_is_as_old_as_its_file_while_the_clocks_agree(tmp_path, monkeypatch, wall_s, age_s):
-    monkeypatch.setattr("dvfsd.sources.file_age.time", SimpleNamespace(time=iter([0.0, wall_s]).__next__))
+def test_a_count_is_as_old_as_its_file_while_the_clocks_agree(tmp_path, stopwatch, wall_s, age_s):
     (path := tmp_path / "count").write_text("1")
     (source := PageSource(SourceSpec(str(path)))).poll(0.0)
     path.write_text("5")
     os.utime(path, (0, 60))
+    stopwatch.now_s = wall_s
     assert source.poll(100.0).age_s == age_s
 
 
