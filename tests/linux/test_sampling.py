@@ -1,4 +1,3 @@
-import threading
 from contextlib import suppress
 
 import numpy as np
@@ -10,11 +9,10 @@ from dvfsd.backend import Band
 from dvfsd.linux import backend
 from dvfsd.linux.sensors.frequency import FrequencyReader
 from dvfsd.linux.sensors.procstat import ProcStat, parse
-from dvfsd.linux.sensors.thermal import Thermometer
 from dvfsd.linux.sysfs import Gauges, Sysfs
 from dvfsd.logs import Problems
 from fake_linux.tree import CPU, TOP_KHZ, Tree, policy_path
-from harness import CAPPED, config, daemon_on, eventually, found_in, state
+from harness import CAPPED, config, daemon_on, found_in, state
 
 OPEN = Band(np.full(2, 8e5), np.full(2, 3.2e6))
 
@@ -115,27 +113,6 @@ def test_reads_that_block_are_dropped(tree, monkeypatch, stopwatch):
     for step in range(100):
         frequency.khz(OPEN, step / 10, np.ones(2))
     assert (len(reads), problems.counts["sensor"]) == (3, 1)
-
-
-def test_a_hung_thermal_sensor_holds_up_neither_the_step_nor_the_other_sensors(tree, monkeypatch):
-    release, asked, number = threading.Event(), [], Sysfs.number
-
-    def hanging(sysfs, path):
-        if "zone1" in path:
-            asked.append(path)
-            release.wait()
-        return number(sysfs, path)
-
-    for zone, celsius in ((1, 90), (2, 50)):
-        tree.put(f"sys/class/thermal/thermal_zone{zone}/type", "x86_pkg_temp")
-        tree.put(f"sys/class/thermal/thermal_zone{zone}/temp", 1000 * celsius)
-    monkeypatch.setattr(Sysfs, "number", hanging)
-    monkeypatch.setattr("dvfsd.linux.sensors.thermal._PATIENCE_S", 0.0)
-    thermometer = Thermometer(Sysfs(tree.root))
-    assert [eventually(thermometer.celsius) for _ in range(3)] == [50] * 3
-    assert len(eventually(lambda: asked)) == 1
-    release.set()
-    assert eventually(lambda: thermometer.celsius() == 90)
 
 
 def test_a_resume_drops_the_baselines_and_writes_the_band_again(kernel, monkeypatch):

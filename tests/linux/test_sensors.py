@@ -66,7 +66,8 @@ def test_a_counter_that_was_reset_or_stands_still_gives_no_figure(tree, sysfs, a
     assert math.isnan(rapl.joules(1)[0])
 
 
-def test_a_bad_or_hung_thermal_zone_loses_no_other(tree, sysfs):
+def test_a_bad_or_hung_thermal_zone_loses_no_other(tree, sysfs, monkeypatch):
+    monkeypatch.setattr("dvfsd.linux.sensors.thermal._PATIENCE_S", 0.02)
     for number, (kind, temp) in enumerate([("cpu0-thermal", ""), ("cpu1-thermal", 61500), ("iwlwifi", 99000)]):
         folder(tree, f"sys/class/thermal/thermal_zone{number}", type=kind, temp=temp)
     folder(tree, "sys/class/thermal/thermal_zone7", type="soc-thermal")
