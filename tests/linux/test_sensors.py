@@ -20,6 +20,7 @@ from dvfsd.linux.sensors.power_supply import on_battery
 from dvfsd.linux.sensors.rapl import Rapl
 from dvfsd.linux.sensors.thermal import Thermometer
 from dvfsd.linux.sysfs import Sysfs
+from harness import eventually
 
 
 @pytest.fixture
@@ -73,7 +74,7 @@ def test_a_bad_or_hung_thermal_zone_loses_no_other(tree, sysfs, monkeypatch):
     folder(tree, "sys/class/thermal/thermal_zone7", type="soc-thermal")
     os.mkfifo(tree.root / "sys/class/thermal/thermal_zone7/temp")
     thermometer = Thermometer(sysfs)
-    assert {thermometer.celsius() for _ in range(20)} - {None} == {61.5}
+    assert {eventually(thermometer.celsius) for _ in range(20)} == {61.5}
 
 
 @pytest.mark.parametrize(
@@ -122,7 +123,7 @@ def test_tdie_is_preferred_to_tctl(tree, sysfs):
     labels = {"temp1_label": "Tctl", "temp2_label": "Tdie"}
     folder(tree, "sys/class/hwmon/hwmon3", name="k10temp", temp1_input=87000, temp2_input=60000, **labels)
     thermometer = Thermometer(sysfs)
-    assert {thermometer.celsius() for _ in range(20)} - {None} == {60}
+    assert {eventually(thermometer.celsius) for _ in range(20)} == {60}
 
 
 USER = "user.slice/user-1000.slice/user@1000.service"
