@@ -102,18 +102,20 @@ def _probe(root: Path, aim: Aim, *, simulated: bool) -> dict[str, Any]:
     try:
         if is_text(spec.location):
             with closing(open_text_source(spec)) as source:
-                readings, seconds = _watch(source)
+                readings, seconds, notice = _watch(source)
                 found = digest(source.kind, readings, seconds, source.lifetime(), spec.target_s)
         else:
             with closing(LinuxBackend(root, dry_run=True).open_source(spec, [0])) as counter:
-                found = digest("counter", *_watch(counter), None, 0.0)
+                readings, seconds, notice = _watch(counter)
+                found = digest("counter", readings, seconds, None, 0.0)
     except SourceError as error:
         return {"source": spec.shown, "ok": False, "detail": f"{error}{_near_matches(spec, str(error))}"}
-    return {"source": spec.shown, "ok": True, "detail": found.words(), **found._asdict()}
+    detail = "; ".join(filter(None, [found.words(), notice]))
+    return {"source": spec.shown, "ok": True, "detail": detail, **found._asdict()}
 
 
-def _watch(source: Source) -> tuple[list[Reading], float]:
-    """The readings after the first, and the time that they cover."""
+def _watch(source: Source) -> tuple[list[Reading], float, str]:
+    """The readings after the first, the time that they cover, and what `run` would warn of."""
     readings, began = list[tuple[float, Reading]](), time.monotonic()
     while (now := time.monotonic()) < began + _LONGEST_WATCH_S:
         if reading := source.poll(now):
@@ -124,7 +126,7 @@ def _watch(source: Source) -> tuple[list[Reading], float]:
         time.sleep(0.05)
     if not readings:
         raise SourceError(f"it gave no reading in {_LONGEST_WATCH_S:g} s")
-    return [reading for _, reading in readings[1:]], readings[-1][0] - readings[0][0]
+    return [reading for _, reading in readings[1:]], readings[-1][0] - readings[0][0], readings[-1][1].notice
 
 
 def _near_matches(spec: SourceSpec, error: str) -> str:

@@ -117,7 +117,9 @@ def test_a_page_too_slow_to_parse_is_refused_for_that_cause(tmp_path, monkeypatc
             eventually(lambda: source.poll(0.0))
 
 
-def test_a_file_that_is_slow_to_parse_leaves_the_step_and_is_reported(tree, monkeypatch, stopwatch):
+@pytest.fixture
+def slow_parses(monkeypatch, stopwatch):
+    """Each parse takes 150 ms, and adds its thread to the list."""
     threads, family = [], Exposition.family
 
     def slowly(*arguments):
@@ -126,10 +128,14 @@ def test_a_file_that_is_slow_to_parse_leaves_the_step_and_is_reported(tree, monk
         return family(*arguments)
 
     monkeypatch.setattr(Exposition, "family", slowly)
+    return threads
+
+
+def test_a_file_that_is_slow_to_parse_leaves_the_step_and_is_reported(tree, slow_parses):
     with daemon_on(tree, THROUGHPUT) as daemon:
-        eventually(lambda: tree.play(daemon.step, 1, 1.0) and len(threads) > 3)
+        eventually(lambda: tree.play(daemon.step, 1, 1.0) and len(slow_parses) > 3)
         assert "slow to parse" in daemon.status()["problems"][0]
-    assert [thread is threading.main_thread() for thread in threads[:3]] == [True, False, False]
+    assert [thread is threading.main_thread() for thread in slow_parses[:3]] == [True, False, False]
 
 
 @pytest.mark.parametrize(("wall_s", "age_s"), [(100.0, 40.0), (3700.0, 0.0), (61.0, 0.0)])
@@ -164,3 +170,10 @@ def test_a_probe_on_a_simulated_host_still_reads_the_real_file(tmp_path):
     (tmp_path / "c.toml").write_text(THROUGHPUT)
     probe = cli("check-config", "--probe", "--simulate", "web", tmp_path / "c.toml")
     assert (probe.exit_code, "No such file" in probe.stderr) == (1, True)
+
+
+def test_a_probe_warns_of_a_slow_page_as_run_does(tmp_path, slow_parses):
+    (tmp_path / "app.prom").write_text("items_total 1\n")
+    (tmp_path / "c.toml").write_text(THROUGHPUT)
+    probe = cli("check-config", "--probe", "--simulate", "web", tmp_path / "c.toml")
+    assert (probe.exit_code, "slow to parse" in probe.stdout) == (0, True)
