@@ -13,7 +13,7 @@ from dvfsd.storage import write_atomically
 _STYLE = """
 body { font: 15px/1.5 system-ui, sans-serif; color: #1a1a1a; max-width: 68rem; margin: 2rem auto; padding: 0 1rem }
 h1 { font-size: 1rem; color: #666 } h2 { margin-top: 2.5rem; border-bottom: 1px solid #ddd }
-img { width: 100% } .lead { font-size: 1.3rem }
+img { width: 100%; margin: .5rem 0 } .lead { font-size: 1.3rem }
 table { border-collapse: collapse; font-variant-numeric: tabular-nums; display: block; overflow-x: auto }
 th, td { padding: .15rem .8rem; text-align: right; border-bottom: 1px solid #eee }
 th:first-child, td:first-child { text-align: left }

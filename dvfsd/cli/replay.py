@@ -110,9 +110,10 @@ def _facts(recorded: Recorded, hindsight: Hindsight) -> list[tuple[str, str]]:
     demand, stddev = (100 * hindsight.columns[key] for key in ("demand", "demand_stddev"))
     levels = [float(part.mean()) for part in np.array_split(demand, min(len(demand), 50))]
     whiteness = "white" if hindsight.white else "not white: the load has bursts or cycles"
+    span = " to ".join(dict.fromkeys(f"{end:z.0f}" for end in (demand.min(), demand.max())))
     facts = [
-        ("smoothed demand", f"{demand.min():.0f} to {demand.max():.0f} % of the top step, ± {stddev.mean():.1f}"),
-        ("over time", bars(levels, float(demand.max()))),
+        ("smoothed demand", f"{span} % of the top step, ± {stddev.mean():.1f}"),
+        ("over time", bars(levels, max(float(demand.max()), 100.0))),
         (
             "fitted noise",
             f"Q = {hindsight.Q:.2g}, R = {hindsight.R:.2g}, for steps of {DURATION_S.show(hindsight.step_s)}",

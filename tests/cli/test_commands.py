@@ -114,6 +114,12 @@ def test_replay_fits_noise_and_tries_another_target(tmp_path):
     assert (tmp_path / "r.html").read_text().count("<img") == 4
 
 
+def test_replay_shows_a_steady_half_load_as_one_figure_and_half_a_bar():
+    text = cli("replay", FORMATS / "recording-v2.jsonl").stdout
+    assert "demand  49 % of the top step" in text
+    assert "▄" * 50 in text
+
+
 WAIT = "import pathlib, sys, time; pathlib.Path(sys.argv[1]).touch(); time.sleep(60)"
 
 
