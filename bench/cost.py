@@ -28,7 +28,7 @@ def row(what: str, measured: str, target: str, met: bool | None) -> None:
 def main() -> None:
     logging.disable(logging.WARNING)
     print("| What | Measured | Target | Met |\n| --- | --- | --- | --- |")
-    for policies, count, least in ((8, 600, 3), (512, 100, 12)):
+    for policies, count, least in ((8, 600, 5), (512, 100, 15)):
         ours_s, theirs_s = steps.dvfsd_step_s(policies, count), steps.textbook_step_s(policies, count)
         measured = f"{theirs_s / ours_s:.1f} times cheaper ({1e6 * ours_s:.0f} µs)"
         row(
