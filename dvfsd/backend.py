@@ -1,6 +1,7 @@
 """What the daemon needs of a host. Linux and the simulator both provide it."""
 
-from collections.abc import Mapping, Sequence
+import dataclasses
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
@@ -10,10 +11,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dvfsd.logs import Problems
+from dvfsd.program import Programs
 
 Array: TypeAlias = NDArray[Any]
+# Gives a workload's part of the work on each of its CPUs.
+Shares: TypeAlias = Callable[[], Array]
 
-EAGER_GOVERNORS = ("ondemand", "performance")
+# conservative steps down from wherever it is, so beneath a ceiling it hides how fast it would have run.
+EAGER_GOVERNORS = ("conservative", "ondemand", "performance")
 
 
 @dataclass(frozen=True)
@@ -30,7 +35,8 @@ class Policy:
     switch_s: float = 0.0  # 0 if unknown
     efficient_khz: int = 0  # firmware says that slower steps cost more for each unit of work
     base_khz: int = 0  # the highest clock without turbo; 0 if unknown
-    eager: bool = False  # its governor is known to reach the top step within a few milliseconds of work
+    eager: bool = False  # its governor must be taken to serve the slowest requests at the top step
+    tied_cpus: tuple[int, ...] = ()  # hardware runs these at its clock, or it at theirs, whichever is higher
 
 
 class Band(NamedTuple):
@@ -63,12 +69,34 @@ class Topology:
     def steps(self) -> "Steps":
         return Steps([policy.steps_khz for policy in self.policies])
 
+    @cached_property
+    def clocks(self) -> Array:
+        """For each policy, the index of the first that hardware ties it to, as it does the threads of a core."""
+        index = dict(zip(self.cpus.tolist(), self._owner.tolist(), strict=True))
+        first = list(range(len(self.policies)))
+        for own, policy in enumerate(self.policies):
+            first[own] = min([own, *(first[index[cpu]] for cpu in policy.tied_cpus if cpu in index)])
+        return np.array(first, dtype=int)
+
+    @cached_property
+    def _has_ties(self) -> bool:
+        return bool((self.clocks != np.arange(len(self.policies))).any())
+
+    def tied(self, by_policy: Array) -> Array:
+        """For each policy, the largest value among those that share its clock."""
+        if not self._has_ties:
+            return by_policy
+        largest = by_policy.copy()
+        np.maximum.at(largest, self.clocks, by_policy)
+        spread: Array = largest[self.clocks]
+        return spread
+
     def per_cpu(self, by_policy: Array) -> Array:
-        return by_policy[self._owner] if self._shared else by_policy
+        return by_policy[..., self._owner] if self._shared else by_policy
 
     def highest(self, by_cpu: Array) -> Array:
-        """Each policy's largest value."""
-        return np.maximum.reduceat(by_cpu, self._starts) if self._shared else by_cpu
+        """Each policy's largest value, along the last axis."""
+        return np.maximum.reduceat(by_cpu, self._starts, axis=-1) if self._shared else by_cpu
 
     def mean(self, by_cpu: Array) -> Array:
         """Each policy's mean, along the last axis."""
@@ -136,11 +164,23 @@ class SourceSpec:
     pattern: str | None = None  # for the lines of a log
     field: str | None = None  # of a log of JSON lines
     access: Access = Access()
+    # Kept out of the repr, by which the saving's file knows a configuration.
+    only_requests: bool = dataclasses.field(default=False, repr=False)  # each line of the log must fit the pattern
+    inbox: "Source | None" = dataclasses.field(default=None, repr=False)  # where its readings are delivered
 
     @property
     def shown(self) -> str:
         """Without a URL's parameters, which may hold a key."""
         return self.location.partition("?")[0] if "://" in self.location else self.location
+
+
+@dataclass(frozen=True)
+class Sensors:
+    """Those that the operator has named."""
+
+    meters: tuple[str, ...] = ()  # which are summed
+    meter_lag_s: float | None = None
+    thermometer: str | None = None
 
 
 class Reading(NamedTuple):
@@ -156,6 +196,7 @@ class Reading(NamedTuple):
     quantile_s: float | None = None  # in place of buckets, the quantile as someone else worked it out
     lag_s: float = 0.0  # how long a change takes to show in full
     notice: str = ""  # something to report that does not spoil the reading
+    unread: float = 0.0  # requests beyond `total`, whose latency could not be read
 
 
 class Source(Protocol):
@@ -170,6 +211,7 @@ class Counts(NamedTuple):
 
     instructions: Array
     cycles: Array
+    misses: Array | None = None  # of the last cache, where they are counted
 
 
 class CpuCounters(Protocol):
@@ -209,6 +251,9 @@ class Backend(Protocol):
     dry_run: bool
     state_folder: Path | None
 
+    @property
+    def programs(self) -> Programs: ...
+
     def open(self) -> None:
         """Find the policies. Changes no setting, except to undo an earlier crash."""
 
@@ -240,7 +285,16 @@ class Backend(Protocol):
 
     def uncore_states(self) -> list[UncoreState]: ...
 
-    def metered_packages(self) -> frozenset[int]: ...
+    def sensor_mistakes(self, sensors: Sensors) -> list[str]:
+        """A name that matches nothing is none, since its driver may be loaded later."""
+
+    def use_sensors(self, sensors: Sensors) -> None: ...
+
+    def metered_packages(self) -> frozenset[int]:
+        """May change at a review."""
+
+    def meter_lag_s(self) -> float:
+        """How long a change of power takes to show in full."""
 
     def energy_joules(self, now: float) -> Array:
         """Each package's energy since the last call. NaN where it is not known."""
@@ -254,10 +308,8 @@ class Backend(Protocol):
 
     def present_cpus(self) -> frozenset[int]: ...
 
-    def unit_cpus(self, unit: str) -> frozenset[int] | None:
-        """None if the unit is not running."""
-
-    def open_source(self, spec: SourceSpec, cpus: Sequence[int]) -> Source: ...
+    def open_source(self, spec: SourceSpec, cpus: Sequence[int], shares: Shares | None = None) -> Source:
+        """A source that counts on `cpus` gives the workload only its `shares` of that."""
 
     def open_counters(self, spec: SourceSpec | None, cpus: Sequence[int]) -> CpuCounters:
         """From that page, or else from the PMU."""

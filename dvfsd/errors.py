@@ -19,6 +19,10 @@ class SourceError(DvfsdError):
     """An application's counter could not be read."""
 
 
+class PresenceError(DvfsdError):
+    """It cannot be seen where a program runs."""
+
+
 class KernelFileError(DvfsdError):
     """A file under /sys or /proc refused a read or a write."""
 

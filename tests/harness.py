@@ -3,7 +3,6 @@
 import os
 import re
 import shutil
-import socket
 import subprocess
 import sys
 import threading
@@ -18,6 +17,7 @@ from click.testing import CliRunner
 from hypothesis import strategies as st
 
 import dvfsd
+from cluster import free_port
 from dvfsd.cli import main
 from dvfsd.cli._goal_options import workload_from
 from dvfsd.daemon import Cycle
@@ -35,7 +35,7 @@ THROUGHPUT = (
     '[[workload]]\nname = "app"\ngoal = "throughput"\ntarget = 500\nsource = "app.prom"\nmetric = "items_total"\n'
 )
 LATENCY = 'goal = "latency"\ntarget = "50ms"'
-TOLERANT = '[[workload]]\ntolerance = "200%"\n'  # so that the ceiling may reach the floor
+TOLERANT = '[[workload]]\ntolerance = "200%"\n'  # so that the ceiling comes far down
 CAPPED = '[[workload]]\nmax_frequency = "1.2GHz"\n'
 FLOORED = '[[workload]]\nmin_frequency = "2.8GHz"\n'
 
@@ -166,8 +166,7 @@ def needs(program):
 
 
 def free_address():
-    with socket.create_server(("127.0.0.1", 0)) as free:
-        return f"127.0.0.1:{free.getsockname()[1]}"
+    return f"127.0.0.1:{free_port()}"
 
 
 @contextmanager

@@ -1,4 +1,4 @@
-"""Every public name, found by running the product. tests/formats/names-0.1.0.json is this at the first release."""
+"""Every public name, found by running the product. tests/formats/names-*.json hold what each release added."""
 
 import inspect
 import json

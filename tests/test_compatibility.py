@@ -1,4 +1,4 @@
-"""What the first release offered must keep working. Its stored files are tested beside their readers."""
+"""What any release offered must keep working. Its stored files are tested beside their readers."""
 
 import json
 
@@ -7,8 +7,9 @@ from public_names import public_names
 
 
 def test_every_released_name_flag_json_key_and_metric_is_still_there(tmp_path):
-    released = json.loads((FORMATS / "names-0.1.0.json").read_text())
-    assert set(released) - set(public_names(tmp_path)) == set()
+    released = {name for path in FORMATS.glob("names-*.json") for name in json.loads(path.read_text())}
+    assert released
+    assert released - set(public_names(tmp_path)) == set()
 
 
 def test_every_released_configuration_key_still_loads(tmp_path):

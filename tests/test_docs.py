@@ -4,13 +4,18 @@ import re
 import shlex
 import subprocess
 import sys
+import textwrap
 
 import pytest
+import yaml
 
 from dvfsd.config.power_table import read_power_table
 from dvfsd.goals import GOALS, State
+from dvfsd.sources.inbox import Inbox
+from dvfsd.tenants.annotations import pod_goal
+from dvfsd.tenants.kube_helper import summary
 from dvfsd_sim.scenario import load_scenario
-from harness import REPOSITORY, config, daemon_on
+from harness import REPOSITORY, config, daemon_on, needs
 
 PAGES = [REPOSITORY / "README.md", *sorted((REPOSITORY / "docs").glob("*.md"))]
 
@@ -21,14 +26,39 @@ def blocks(page, language):
     return found
 
 
-@pytest.mark.parametrize("page", ["README.md", "docs/configuration.md", "docs/goals.md", "docs/recipes.md"])
+@pytest.mark.parametrize(
+    "page",
+    [
+        "README.md",
+        *(
+            f"docs/{name}.md"
+            for name in ("configuration", "first-saving", "goals", "recipes", "shared-hosts", "slurm")
+        ),
+    ],
+)
 def test_configurations_load(tmp_path, page):
-    assert all(config(tmp_path, text).workloads for text in blocks(page, "toml"))
+    loaded = [config(tmp_path, text) for text in blocks(page, "toml")]
+    assert all(each.workloads or each.slurm or each.exec for each in loaded)
+
+
+@pytest.mark.parametrize("page", ["README.md", "docs/first-saving.md", "docs/kubernetes.md"])
+def test_annotations_give_a_goal(tmp_path, page):
+    for text in blocks(page, "yaml"):
+        annotations = yaml.safe_load(textwrap.dedent(text[text.rfind("\n", 0, text.index("annotations")) + 1 :]))
+        pod = summary({"metadata": {"uid": "1", "namespace": "shop", "name": "web", **annotations}})
+        rules = config(tmp_path, "[kubernetes]").kubernetes
+        assert pod_goal(pod, rules, Inbox(), allows_loopback=False).workload.aim.goal.target
+
+
+def test_the_sensors_example_loads(tmp_path):
+    assert config(tmp_path, blocks("docs/hardware.md", "toml")[0]).sensors.meters == ("ina219",)
 
 
 def test_the_scenario_and_the_power_table_load(tmp_path):
     (tmp_path / "power.csv").write_text(blocks("docs/configuration.md", "csv")[0])
     (tmp_path / "monday.toml").write_text(blocks("docs/simulator.md", "toml")[0])
+    (tmp_path / "shared.toml").write_text(blocks("docs/simulator.md", "toml")[1])
+    assert len(load_scenario(str(tmp_path / "shared.toml")).programs) == 2
     assert load_scenario(str(tmp_path / "monday.toml")).clusters[0].table == read_power_table(
         tmp_path / "power.csv"
     )
@@ -69,4 +99,15 @@ def test_links_lead_somewhere(page):
     for path, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", page.read_text()):
         target = page.parent / path if path else page
         assert target.exists()
-        assert not anchor or re.search(rf"(?mi)^#+ {anchor.replace('-', '.')}$", target.read_text())
+        assert not anchor or re.search(
+            rf"(?mi)^#+ {anchor.replace('-', '.')}\??$", target.read_text().replace("'", "")
+        )
+
+
+@needs("systemd-analyze")
+def test_the_day_and_night_units_are_valid(tmp_path):
+    paths = [tmp_path / f"batch-target.{kind}" for kind in ("service", "timer")]
+    for path, text in zip(paths, blocks("docs/recipes.md", "ini")[-2:], strict=True):
+        path.write_text(text)
+    done = subprocess.run(["systemd-analyze", "verify", *paths], capture_output=True, text=True)
+    assert (done.returncode, "batch-target" in done.stderr) == (0, False)

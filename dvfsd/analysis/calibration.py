@@ -52,7 +52,7 @@ class Calibration:
             )
         if not {policy.package for policy in policies} <= backend.metered_packages():
             raise DvfsdError(
-                "there is no readable energy meter (RAPL), so there is nothing to measure; see `dvfsd doctor`"
+                "there is no readable energy meter, so there is nothing to measure; see `dvfsd doctor`"
             )
         if len(steps := policies[0].steps_khz) < 2:
             raise DvfsdError("the limits leave only one step; widen scaling_min_freq and scaling_max_freq first")

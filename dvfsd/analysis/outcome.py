@@ -9,8 +9,8 @@ import numpy as np
 from dvfsd.analysis.recording import Recorded
 from dvfsd.analysis.trial import TrialResult
 from dvfsd.backend import Array
-from dvfsd.control.block import LATE, POWER, WORK
 from dvfsd.goals import GoalSpec
+from dvfsd.saving.block import LATE, POWER, WORK
 
 # Each goal's measure, and its size in the target's unit.
 AXES = {
@@ -59,7 +59,9 @@ def of_trial(result: TrialResult, name: str, goal: GoalSpec) -> Outcome:
             met = met or (found.host < target and found.high >= 0)
         elif key[1] == WORK:
             label, scale, line = "work (% of the host's own)", 100 / found.host, 100 / (1 + target)
-            met = 1 + found.high >= 1 / (1 + target + _SLACK[goal.name])
+            # An interval that only reaches up to the promise shows neither.
+            least = 1 / (1 + target + _SLACK[goal.name]) - 1
+            met = True if found.change >= least else None if found.high >= least else False
         elif goal.name == "power":
             label, line, met = "watts", target, found.dvfsd <= (1 + _SLACK[goal.name]) * target
     spans = [Span(*block[:3], scale * block.measures.get(key, math.nan)) for block in result.blocks]

@@ -13,7 +13,6 @@ import numpy as np
 
 from dvfsd.analysis.timeline import COLUMNS, step_row
 from dvfsd.backend import Array, PowerTable
-from dvfsd.control.workload import Workload
 from dvfsd.daemon import Cycle
 from dvfsd.errors import DvfsdError, reason
 from dvfsd.goals import GoalSpec
@@ -21,6 +20,7 @@ from dvfsd.inputs.document import suggestion
 from dvfsd.inputs.units import SIZE_BYTES
 from dvfsd.models.levels import Levels
 from dvfsd.storage import read_regular
+from dvfsd.workload import Workload
 
 VERSION = 2
 # Version 1 lacks these last columns: what the goal achieved, in its target's unit, and 1 or more if that met it.
@@ -57,12 +57,12 @@ class Recorder:
             raise DvfsdError(f"cannot record to {path}: {reason(error)}") from error
 
     def add(self, cycle: Cycle) -> None:
-        workloads = cycle.placement.workloads
-        if not cycle.sample or not workloads or not all(workload.sample for workload in workloads):
+        workloads = cycle.roster.workloads
+        if not cycle.seen or not workloads or not all(workload.view.seen for workload in workloads):
             return
-        if workloads != self._workloads or cycle.now >= self._header_at:
+        if workloads != self._workloads or cycle.pace.now >= self._header_at:
             self.flush(cycle)
-            self._workloads, self._header_at = list(workloads), cycle.now + _HEADER_S
+            self._workloads, self._header_at = list(workloads), cycle.pace.now + _HEADER_S
             head = {
                 "format": "dvfsd-recording",
                 "version": VERSION,
@@ -72,19 +72,18 @@ class Recorder:
             self._header = _line(head | {"workloads": [_describe(workload) for workload in workloads]})
         # The outcome moves slowly, and is noted once a second.
         outcomes = (
-            cycle.reporter.report(w, cycle.now)[2:4] if cycle.now >= self._flush_at else (None, None)
-            for w in workloads
+            cycle.reporter.report(w)[2:4] if cycle.pace.now >= self._flush_at else (None, None) for w in workloads
         )
         rows = [
             [
-                *(None if math.isnan(x) else round(x, 4) for x in step_row(w)),
+                *(None if math.isnan(x) else round(x, 4) for x in step_row(w, cycle.applier.decision.band)),
                 *(x and float(f"{x:.4g}") for x in outcome),
             ]
             for w, outcome in zip(workloads, outcomes, strict=True)
         ]
         self._lines.append(_line(rows))
-        if cycle.now >= self._flush_at:
-            self._flush_at = cycle.now + _FLUSH_S
+        if cycle.pace.now >= self._flush_at:
+            self._flush_at = cycle.pace.now + _FLUSH_S
             self.flush(cycle)
 
     def flush(self, cycle: Cycle) -> None:
@@ -122,7 +121,7 @@ def _begins_as_recording(path: Path) -> bool:
 
 
 def _describe(workload: Workload) -> dict[str, Any]:
-    goal, topology, power = workload.aim.goal, workload.topology, workload.goal.power
+    goal, topology, power = workload.aim.goal, workload.topology, workload.beliefs.power
     khz = Levels(topology).khz
     watts = sum(len(p.cpus) * np.array(power.at(p, khz[:, index])) for index, p in enumerate(topology.policies))
     mean_khz = (khz @ topology.sizes / topology.sizes.sum()).round()

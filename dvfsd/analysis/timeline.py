@@ -5,27 +5,28 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from dvfsd.backend import Array
-from dvfsd.control.workload import Workload
+from dvfsd.backend import Array, Band
 from dvfsd.daemon import Cycle
+from dvfsd.workload import Workload
 
 # All but `seconds` and `count` are shares: of the time for the first two, of the top step for the rest.
 COLUMNS = ("seconds", "busy", "busiest", "share", "floor", "ceiling", "demand", "demand_stddev", "count")
 
 
-def step_row(workload: Workload) -> list[float]:
-    """One value for each of COLUMNS. `count` is NaN when the source had no news."""
-    sample, topology, reading = workload.sample, workload.topology, workload.reading
-    assert sample
-    share = topology.per_cpu(sample.khz / topology.top_khz)
+def step_row(workload: Workload, band: Band) -> list[float]:
+    """One value for each of COLUMNS. `band` is the host's. `count` is NaN when the source had no news."""
+    seen, topology = workload.view.seen, workload.topology
+    assert seen
+    own, reading = seen.busy + 1e-9, seen.reading
+    limits = (topology.per_cpu(khz[workload.frame] / topology.top_khz) for khz in band)
     return [
-        sample.seconds,
-        float(sample.busy.mean()),
-        float(sample.busy.max()),
-        float(np.average(share, weights=sample.busy + 1e-9)),
-        *(float(topology.per_cpu(khz / topology.top_khz).mean()) for khz in workload.applied),
-        float(workload.demand.level.mean()),
-        workload.demand.deviation,
+        seen.seconds,
+        float(seen.busy.mean()),
+        float(seen.busy.max()),
+        float(np.average(seen.clocks, weights=own)),
+        *(float(np.average(shares, weights=own if workload.place else None)) for shares in limits),
+        workload.load.level / len(own),
+        workload.load.deviation / len(own),
         reading.total if reading and not reading.restarted else math.nan,
     ]
 
@@ -38,11 +39,11 @@ class Timeline:
         self.top_khz = math.nan
 
     def add(self, cycle: Cycle, truth: Mapping[str, float] = {}) -> None:
-        if not cycle.sample or not cycle.placement.workloads or not cycle.placement.workloads[0].sample:
+        if not cycle.seen or not cycle.roster.workloads or not cycle.roster.workloads[0].view.seen:
             return
-        workload = cycle.placement.workloads[0]
+        workload = cycle.roster.workloads[0]
         self.top_khz = float(workload.topology.per_cpu(workload.topology.top_khz).mean())
-        row = dict(zip(COLUMNS, step_row(workload), strict=True))
+        row = dict(zip(COLUMNS, step_row(workload, cycle.applier.decision.band), strict=True))
         for name, (value, stddev) in workload.goal.report().estimates.items():
             row |= {name: value, f"{name}_stddev": stddev}
         self._rows.append(row | {f"{name}_truth": value for name, value in truth.items()})

@@ -6,9 +6,10 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from dvfsd.analysis.timeline import Timeline
-from dvfsd.control.block import LATE, Block, Measures
-from dvfsd.control.pairs import Difference, paired_difference
-from dvfsd.daemon import Cycle, Mode
+from dvfsd.apply.applier import Mode
+from dvfsd.daemon import Cycle
+from dvfsd.saving.block import LATE, Block, Measures
+from dvfsd.saving.pairs import Difference, paired_difference
 from dvfsd.timing import Clock
 
 
@@ -60,7 +61,7 @@ class Trial:
                 return None
             wake = cycle.step(now := clock.now())
             self._timeline.add(cycle)
-            measures = block.step(now, cycle.placement.workloads) if cycle.sample else None
+            measures = block.step(now, cycle.roster.workloads) if cycle.seen else None
             self._wake = now + cycle.config.interval_s if measures else min(wake, max(block.next_edge, now + 0.05))
         self._blocks.append(TrialBlock(block.began - self._began, now - self._began, steered, measures))
         self._on_block()

@@ -1,38 +1,67 @@
 """Comparisons with the rival governors, as tables, JSON and parts of a report."""
 
-from collections.abc import Sequence
+import math
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 from dvfsd.analysis.report import Part
 from dvfsd.analysis.wording import change_text, headline, target_text
 from dvfsd.config import WorkloadConfig
-from dvfsd.inputs.units import figure, percent
+from dvfsd.inputs.units import DURATION_S, figure, percent
 from dvfsd_sim.compare import RIVALS, Comparison
+from dvfsd_sim.scenario import Scenario
+from dvfsd_sim.score import Score
 
 FOOTNOTE = (
     "Simulated. Costs are against 100 for the host's own governor; lower is better. * missed the goal. "
-    "The best fixed step and the oracle are chosen with hindsight."
+    "The best fixed step and the oracle are chosen with hindsight. Under a throughput goal, energy is for equal "
+    "time and not equal work: the host runs a job faster than it needs."
 )
 
 
 def saving_text(comparison: Comparison) -> str:
-    scores, host = comparison.scores, comparison.scenario.governor
-    if comparison.goal.name == "power":
-        work, power = (
-            percent(1 / comparison.relative_cost("dvfsd")),
-            percent(scores["dvfsd"].watts / scores[host].watts),
+    """Where the two runs did not do the same work, it says so."""
+    host = comparison.scenario.governor
+    ours, theirs = comparison.scores["dvfsd"], comparison.scores[host]
+    power = ours.watts / theirs.watts
+    if comparison.goal.name == "power" and not comparison.promises:
+        work = 1 / comparison.relative_cost("dvfsd")
+        return f"dvfsd did {percent(work)} of {host}'s work on {percent(power)} of its power"
+    if ours.items_per_s and theirs.items_per_s:
+        work = ours.items_per_s / theirs.items_per_s
+        return (
+            f"dvfsd used {change_text(power / work - 1, 'energy')} for each item than {host}, "
+            f"doing {percent(work)} of its work on {percent(power)} of its power"
         )
-        return f"dvfsd did {work} of {host}'s work on {power} of its power"
-    noun = scores["dvfsd"].cost_name.replace("/", " for each ")
+    noun = ours.cost_name.replace("/", " for each ")
     return f"dvfsd used {change_text(comparison.relative_cost('dvfsd') - 1, noun)} than {host}"
 
 
 def lead(comparison: Comparison) -> str:
+    if comparison.promises:
+        broken = [name for name, score in comparison.promises["dvfsd"].items() if not score.met]
+        outcome = f"The promise to {' and '.join(broken)} was broken" if broken else "Every promise was kept"
+        return f"{outcome}, and {saving_text(comparison)} (simulated). A job that is slowed does less work for it."
     return headline(comparison.goal, comparison.scores["dvfsd"].met, f"{saving_text(comparison)} (simulated)")
+
+
+def trace_note(scenario: Scenario) -> str:
+    trace, show = scenario.load.trace, DURATION_S.show
+    if not trace or math.isclose(trace.length_s, scenario.duration_s, rel_tol=0.02, abs_tol=1):
+        return ""
+    pace = "faster" if trace.length_s > scenario.duration_s else "slower"
+    return (
+        f"The trace's {show(trace.length_s)} are played in {show(scenario.duration_s)}, so the load changes "
+        f"{pace} than it did; --duration sets that time."
+    )
 
 
 def workload_text(workload: WorkloadConfig) -> str:
     return f"{workload.aim.goal.name} {target_text(workload.aim.goal)}".strip()
+
+
+def goals_text(scenario: Scenario) -> str:
+    return ", ".join(map(workload_text, scenario.config().workloads))
 
 
 def as_data(comparison: Comparison) -> dict[str, Any]:
@@ -42,6 +71,7 @@ def as_data(comparison: Comparison) -> dict[str, Any]:
         "goal": goal.name,
         "target": goal.target,
         "summary": lead(comparison),
+        "note": trace_note(comparison.scenario) or None,
         "baseline": comparison.scenario.governor,
         "cost_name": ours.cost_name,
         "miss_name": ours.miss_name,
@@ -52,13 +82,38 @@ def as_data(comparison: Comparison) -> dict[str, Any]:
                 "relative_cost": comparison.relative_cost(name),
                 "miss": score.miss,
                 "met": score.met,
+                **({"programs": _promises_data(comparison.promises[name])} if comparison.promises else {}),
             }
             for name, score in comparison.scores.items()
         },
     }
 
 
+def _promises_data(promises: Mapping[str, Score]) -> dict[str, Any]:
+    return {
+        name: {"miss": s.miss, "miss_name": s.miss_name, "miss_allowed": _limit(s), "met": s.met}
+        for name, s in promises.items()
+    }
+
+
+def _limit(score: Score) -> float | None:
+    return score.allowed if math.isfinite(score.allowed) else None
+
+
+def _promise_rows(comparison: Comparison) -> list[list[str]]:
+    """A column for each governor, and a row for each program."""
+    promises = comparison.promises
+    rows = [["", "limit", *promises]]
+    rows.append(["power (host: 100)", "", *(f"{100 * comparison.relative_cost(name):.1f} " for name in promises)])
+    for name, ours in promises["dvfsd"].items():
+        cells = (f"{each[name].miss:z.2f}{' ' if each[name].met else '*'}" for each in promises.values())
+        rows.append([f"{name}: {ours.miss_name}", f"{ours.allowed:g}" if _limit(ours) else "none", *cells])
+    return rows
+
+
 def detail_rows(comparison: Comparison) -> list[list[str]]:
+    if comparison.promises:
+        return _promise_rows(comparison)
     ours = comparison.scores["dvfsd"]
     return [
         [
@@ -100,7 +155,9 @@ def overview_rows(comparisons: Sequence[Comparison]) -> list[list[str]]:
             else "- "
             for name in (*names, paper)
         ]
-        rows.append([comparison.scenario.name, workload_text(comparison.scenario.workload), *cells])
+        scenario = comparison.scenario
+        goal = f"{len(scenario.programs)} programs" if scenario.programs else workload_text(scenario.workload)
+        rows.append([scenario.name, goal, *cells])
     return rows
 
 
@@ -113,6 +170,6 @@ def as_part(comparison: Comparison) -> Part:
     ]
     scatter = Scatter(points, f"{ours.cost_name}, with {scenario.governor} at 100", ours.miss_name, ours.allowed)
     chart = draw(comparison.timeline.columns(), comparison.timeline.top_khz, scatter)
-    notes = list(filter(None, [scenario.description, FOOTNOTE]))
-    name = f"{scenario.name}: {workload_text(scenario.workload)}"
+    notes = list(filter(None, [scenario.description, trace_note(scenario), FOOTNOTE]))
+    name = f"{scenario.name}: {goals_text(scenario)}"
     return Part(name, lead(comparison), draw_outcome(comparison.outcome), detail_rows(comparison), notes, chart)

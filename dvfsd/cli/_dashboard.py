@@ -1,20 +1,22 @@
 """The screen of `top`. It always fits the terminal, and says what it has left out."""
 
 import math
+import textwrap
 from collections import defaultdict, deque
 from collections.abc import Mapping, Sequence
 from statistics import fmean
-from typing import Any
+from typing import Any, NamedTuple
 
 from rich.text import Text
 
 from dvfsd.cli._output import plain
-from dvfsd.cli._status_view import heading, saving_lines, title
+from dvfsd.cli._status_view import heading, program_rows, saving_lines, title
 from dvfsd.inputs.units import FREQUENCY_KHZ, WATTS, percent, show_in_base_unit
 
 _BARS = "▁▂▃▄▅▆▇█"
 _HISTORY_S = 60
 _LABEL, _VALUE = 9, 10  # columns
+_WELL = ("met", "idle", "starting", "holdback")
 _Status = Mapping[str, Any]
 
 
@@ -24,11 +26,49 @@ def bars(values: Sequence[float | None], most: float) -> str:
     return "".join(" " if v is None else _BARS[min(max(round(top * v / (most or 1)), 0), top)] for v in values)
 
 
+class _Block(NamedTuple):
+    heading: list[Text]
+    history: list[Text]
+    explanation: list[Text]
+    is_well: bool
+
+
+def _wrapped(text: Text, width: int, indent: str = "") -> list[Text]:
+    if text.cell_len + len(indent) <= width:
+        return [Text(indent) + text]
+    return [
+        plain(indent + line, str(text.style)) for line in textwrap.wrap(text.plain, max(width - len(indent), 1))
+    ]
+
+
+def _fitted(blocks: list[_Block], room: int, cut: list[str]) -> list[Text]:
+    """Headings come first, then explanations, then histories. In each, those that are not well come first."""
+    order, shown = sorted(range(len(blocks)), key=lambda k: blocks[k].is_well), set[tuple[int, str]]()
+    for part, noun in (("heading", "workloads"), ("explanation", "reasons"), ("history", "charts")):
+        left_out = 0
+        for k in (k for k in order if part == "heading" or (k, "heading") in shown):
+            if (size := len(getattr(blocks[k], part))) <= max(room, 0):
+                room -= size
+                shown.add((k, part))
+            else:
+                left_out += 1
+        cut += [f"{left_out} {noun}"] * bool(left_out)
+    parts = ((k, part) for k in range(len(blocks)) for part in ("heading", "history", "explanation"))
+    return [line for k, part in parts if (k, part) in shown for line in getattr(blocks[k], part)]
+
+
 class Dashboard:
     def __init__(self) -> None:
         self._history: defaultdict[str, deque[tuple[float, float]]] = defaultdict(deque)
         self._status: _Status = {}
         self._now = 0.0
+
+    def recall(self, points: Sequence[_Status], now: float) -> None:
+        """The daemon's own history, before the first `add`."""
+        for point in points:
+            values = {key: point[key] for key in ("watts", "clock", "load")}
+            values |= {f"goal {name}": value for name, value in point["goals"].items()}
+            self._note(values, now - point["age_seconds"])
 
     def add(self, status: _Status, now: float) -> None:
         self._status, self._now, cpus = status, now, status.get("cpus", {})
@@ -37,8 +77,12 @@ class Dashboard:
         if cpus.get("number"):
             values["clock"] = fmean(cpus["clock_hertz"], [busy + 1e-6 for busy in cpus["utilisation_ratio"]])
             values["load"] = fmean(cpus["utilisation_ratio"])
+        self._note(values, now)
+
+    def _note(self, values: Mapping[str, float | None], now: float) -> None:
         for key, value in values.items():
-            self._history[key].extend([(now, value)] * (value is not None))
+            if value is not None:
+                self._history[key].append((now, value))
         for key, history in list(self._history.items()):
             while history and history[0][0] < now - _HISTORY_S:
                 history.popleft()
@@ -47,22 +91,13 @@ class Dashboard:
 
     def lines(self, width: int, height: int) -> list[Text]:
         status, cut = self._status, list[str]()
-        top = [title(status), *saving_lines(status), *self._host(width)]
         problems = [plain(f"problem: {problem}", "yellow") for problem in status["problems"]]
         if len(problems) > 2:
             cut.append(f"{len(problems) - 2} problems")
-        top[1:1] = problems[:2]
+        prose = [title(status), *problems[:2], *saving_lines(status)]
+        top = [*(line for text in prose for line in _wrapped(text, width)), *self._host(width)]
         # The CPUs keep a blank line, a caption and one pair of rows, and the footer keeps its line.
-        workloads, room = self._workloads(width), height - len(top) - 5
-        for detail in (3, 2, 1):
-            goals = [line for rows in workloads for line in rows[:detail]]
-            if len(goals) < room:
-                break
-        if detail < 3:
-            cut.append("the reasons" if detail == 2 else "the goals' history")
-        if len(goals) >= room:
-            cut.append(f"{len(goals) - max(room - 1, 0)} workloads")
-            goals = goals[: max(room - 1, 0)]
+        goals = _fitted(self._workloads(width), height - len(top) - 6, cut)
         body = [*top, Text(), *goals, Text()]
         body += self._cpus(width, height - len(body) - 1)
         if len(body) >= height:
@@ -100,18 +135,21 @@ class Dashboard:
             self._chart("watts", "watts", WATTS.show(watts) if watts else "", 0.0, width),
         ]
 
-    def _workloads(self, width: int) -> list[list[Text]]:
-        """Each one's lines, the most important first."""
+    def _workloads(self, width: int) -> list[_Block]:
         workloads = []
         for workload in self._status["workloads"]:
-            lines, value = [heading(workload)], workload["value"]
+            history, value = list[Text](), workload["value"]
             if workload["target"]:
                 shown = "" if value is None else show_in_base_unit(value, workload["unit"])
                 # The target is at three quarters of the height, unless a value has passed the top.
-                lines.append(
+                history.append(
                     self._chart("achieved", f"goal {workload['name']}", shown, workload["target"] / 0.75, width)
                 )
-            workloads.append([*lines, plain(f"  {workload['reason']}", "dim")])
+            reasons = [workload["reason"], *(f"{label}: {text}" for label, text in program_rows(workload))]
+            explanation = [line for reason in reasons for line in _wrapped(plain(reason, "dim"), width, "  ")]
+            workloads.append(
+                _Block(_wrapped(heading(workload), width), history, explanation, workload["state"] in _WELL)
+            )
         return workloads
 
     def _cpus(self, width: int, height: int) -> list[Text]:

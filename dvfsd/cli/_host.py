@@ -6,8 +6,10 @@ from contextlib import contextmanager, nullcontext
 from dataclasses import replace
 from pathlib import Path
 
-from dvfsd.backend import Backend
+from dvfsd.backend import Backend, Sensors
 from dvfsd.config import Config, load_config
+from dvfsd.config.loader import load_if_any
+from dvfsd.errors import ConfigError
 from dvfsd.linux.backend import LinuxBackend
 from dvfsd.service.signals import STOPPING, RealClock, Signals, VirtualClock
 
@@ -40,7 +42,16 @@ def find_config(root: Path, path: Path | None, scenario: str | None, *, usual: s
         from dvfsd_sim.scenario import load_scenario
 
         return load_scenario(scenario or usual).config()
-    return load_config(root / _DEFAULT_CONFIG) if (root / _DEFAULT_CONFIG).exists() else Config()
+    usual_path = root / _DEFAULT_CONFIG
+    return load_if_any(usual_path)
+
+
+def named_sensors(root: Path) -> Sensors:
+    """For commands that must work while the configuration is still unfinished."""
+    try:
+        return find_config(root, None, None).sensors
+    except ConfigError:
+        return Sensors()
 
 
 @contextmanager

@@ -8,7 +8,7 @@ from rich.padding import Padding
 from rich.text import Text
 
 from dvfsd.cli._output import plain, table
-from dvfsd.inputs.units import JOULES, WATTS, Quantity, figure, parse_cpus, show_in_base_unit
+from dvfsd.inputs.units import JOULES, WATTS, Quantity, figure, parse_cpus, percent, show_in_base_unit
 
 _STYLES = {"met": "green", "idle": "dim", "starting": "dim", "starved": "cyan", "missed": "red", "no_data": "red"}
 _MEANINGS = {
@@ -59,6 +59,9 @@ def view(status: Mapping[str, Any]) -> Group:
     parts += [plain(f"problem: {problem}", "yellow") for problem in status["problems"]]
     for workload in status["workloads"]:
         parts += ["", *_workload(workload)]
+    if hidden := status.get("hidden_workloads"):
+        parts += ["", plain(f"{hidden} of other tenants' workloads are shown only to root.", "dim")]
+    parts += _energy_lines(status)
     rows = (
         (
             policy["policy"],
@@ -90,11 +93,35 @@ def _band(row: Mapping[str, Any]) -> str:
 def heading(workload: Mapping[str, Any]) -> Text:
     unit, state = workload["unit"], workload["state"]
     target = f" {show_in_base_unit(workload['target'], unit)}" if workload["target"] else ""
+    where = f" on CPUs {workload['cpus']}" * bool(workload["cpus"])
+    where = f" for {program['name']}" if (program := workload.get("program")) else where
     return Text.assemble(
         plain(workload["name"], "bold"),
-        plain(f": {workload['goal']}{target}{' on CPUs ' * bool(workload['cpus'])}{workload['cpus']}  "),
+        plain(f": {workload['goal']}{target}{where}  "),
         plain(state.replace("_", " ").upper(), _STYLES.get(state, "yellow")),
     )
+
+
+def program_rows(workload: Mapping[str, Any]) -> list[tuple[str, str]]:
+    """Where a program runs, who holds its clocks up, and what would end that."""
+    if not (program := workload.get("program")):
+        return []
+    where = (
+        f"CPUs {program['runs_on']}, keeping {program['busy_cpus']:.1f} busy" if program["runs_on"] else "no CPU"
+    )
+    rows = [("runs on", where + "; a CPU quota throttles it" * program["throttled"])]
+    if holders := [f"{by['name']} ({percent(by['work_ratio'])} of its work)" for by in program["held_up_by"]]:
+        rows.append(("held up by", ", ".join(holders)))
+    if program["allowed_cpus"]:
+        own = f"AllowedCPUs={program['allowed_cpus']} for {program['name']}"
+        rows.append(("to save", f"{own}, and AllowedCPUs={program['other_cpus']} for the rest"))
+    return rows
+
+
+def _energy_lines(status: Mapping[str, Any]) -> list[Text]:
+    joules, names = status.get("estimated_joules", {}), {"ended": "workloads that have ended"}
+    parts = [f"{names.get(name, name)} {JOULES.show(part)}" for name, part in joules.items() if part]
+    return [plain(f"other energy (an estimate): {', '.join(parts)}", "dim")] * bool(parts)
 
 
 def _workload(workload: Mapping[str, Any]) -> list[RenderableType]:
@@ -104,6 +131,9 @@ def _workload(workload: Mapping[str, Any]) -> list[RenderableType]:
         rows.append(("achieved", show_in_base_unit(workload["value"], unit)))
     if workload["attainment"] is not None:
         rows.append(("attainment", f"{100 * workload['attainment']:.1f} %"))
+    rows += program_rows(workload)
+    if (joules := workload.get("estimated_joules")) is not None:
+        rows.append(("energy", f"about {JOULES.show(joules)} so far (an estimate)"))
     for name, estimate in workload["estimates"].items():
         label, unit = (
             (name.removesuffix("_per_second"), "per_second")

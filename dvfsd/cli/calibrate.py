@@ -18,7 +18,7 @@ import click
 from dvfsd.analysis.calibration import Calibration, as_csv
 from dvfsd.backend import Backend
 from dvfsd.cli._goal_options import given, workload_from
-from dvfsd.cli._host import experiment, make_backend
+from dvfsd.cli._host import experiment, make_backend, named_sensors
 from dvfsd.cli._options import FILE, Parsed, json_option, print_json, simulate_option
 from dvfsd.cli._output import console, progress, table
 from dvfsd.config import WorkloadConfig
@@ -105,6 +105,7 @@ def command(
     if not os.access(output.absolute().parent, os.W_OK):
         raise DvfsdError(f"cannot write {output}: its folder is missing or read-only; choose another --output")
     backend = make_backend(ctx.obj, scenario, usual="uncore" if argv else "web", span_s=_STEADY_S * bool(argv))
+    backend.use_sensors(named_sensors(ctx.obj))
     if argv:
         keys = {"goal": "slowdown", "target": "5%", **given(counted)}
         job = Job(argv, workload_from(keys, simulated=backend.simulated), uncore)

@@ -11,17 +11,21 @@ import click
 from dvfsd.backend import Backend, Reading, Source, SourceSpec
 from dvfsd.cli._host import make_backend
 from dvfsd.cli._options import FILE, json_option, print_json, simulate_option
-from dvfsd.config import Aim, load_config
-from dvfsd.control.fitness import check_fitness
-from dvfsd.errors import ConfigError, DvfsdError, SourceError
+from dvfsd.config import Aim, WorkloadConfig, load_config
+from dvfsd.config.tenancy import ORIGINS
+from dvfsd.declare.fitness import check_fitness
+from dvfsd.declare.matches import matches
+from dvfsd.errors import ConfigError, DvfsdError, PresenceError, SourceError
 from dvfsd.goals import GOALS
+from dvfsd.inputs.units import show_cpus
 from dvfsd.linux.backend import LinuxBackend
 from dvfsd.logs import printable
+from dvfsd.program import Place
 from dvfsd.sources.catalogue import by_family
 from dvfsd.sources.digest import digest
 from dvfsd.sources.exposition import line_name
-from dvfsd.sources.opening import open_text_source
 from dvfsd.sources.pages import Page
+from dvfsd.sources.sandbox import hindrances
 from dvfsd.sources.selector import Selector
 from dvfsd.sources.spec import is_text
 
@@ -30,7 +34,9 @@ _WATCH_S, _LONGEST_WATCH_S = 1.8, 12.0
 
 @click.command("check-config")
 @click.argument("path", metavar="FILE", type=FILE)
-@click.option("--probe", is_flag=True, help="Also read each source, and check the CPUs against this host.")
+@click.option(
+    "--probe", is_flag=True, help="Also read each source, and check the names and CPUs against this host."
+)
 @simulate_option
 @json_option
 @click.pass_obj
@@ -42,20 +48,27 @@ def command(root: Path, path: Path, probe: bool, scenario: str | None, as_json: 
       dvfsd check-config /etc/dvfsd/dvfsd.toml
       dvfsd check-config --probe configs/latency.toml
     """
-    problems, probes, workloads = [], [], []
+    problems, probes, workloads, programs, origins = [], [], [], [], []
     try:
         config = load_config(path)
         workloads = [
             {"name": w.name, "goal": w.aim.goal.name, "target": w.aim.goal.target}
             for w in config.effective_workloads
         ]
+        origins = [origin for origin in ORIGINS if getattr(config, origin)]
         if probe or scenario is not None:
             backend = make_backend(root, scenario, dry_run=True)
-            aims = [
-                (w.name, aim) for w in config.workloads for aim in (w.aim, w.battery_aim) if aim and aim.source
-            ]
+            host = backend if isinstance(backend, LinuxBackend) else LinuxBackend(root, dry_run=True)
+            for name in (w.container for w in config.workloads if w.container and host is backend):
+                host.programs.containers.wait(name)
+            found = [match for w in config.workloads for match in matches(w, backend.programs)]
+            programs = [_program(backend, *match) for match in found if match.config.program and probe]
+            # The source of a glob may be named after each match, and a container's is inside it.
+            tried = [w for w, place, _ in found if place or not (w.container or (w.program and w.program.is_glob))]
+            problems += [f"{path}: workload {w.name!r}: {fault}" for w, _, fault in found if fault and probe]
+            aims = [(w.name, aim) for w in tried for aim in (w.aim, w.battery_aim) if aim and aim.source]
             probes = [
-                {"workload": name, **_probe(root, aim, simulated=backend.simulated)} for name, aim in aims if probe
+                {"workload": name, **_probe(host, aim, simulated=backend.simulated)} for name, aim in aims if probe
             ]
             problems += [
                 f"{path}: workload {p['workload']!r}: {p['source']}: {p['detail']}" for p in probes if not p["ok"]
@@ -67,10 +80,14 @@ def command(root: Path, path: Path, probe: bool, scenario: str | None, as_json: 
         problems += error.problems
 
     if as_json:
-        print_json({"ok": not problems, "problems": problems, "workloads": workloads, "probes": probes})
+        found_out = {"workloads": workloads, "probes": probes, "programs": programs, "origins": origins}
+        print_json({"ok": not problems, "problems": problems, **found_out})
     else:
-        lines = [f"{p['workload']}: {p['source']}: {p['detail']}" for p in probes if p["ok"]]
-        lines += [] if problems else [f"{path} is valid: {', '.join(map(_summary, workloads))}"]
+        lines = [f"{p['workload']}: {p['name']} {p['detail']}" for p in programs]
+        lines += [f"{p['workload']}: {p['source']}: {p['detail']}" for p in probes if p["ok"]]
+        lines += [f"{p['workload']}: warning: {warning}" for p in probes for warning in p.get("warnings", ())]
+        summaries = [*map(_summary, workloads), *(f"goals from {origin}" for origin in origins)]
+        lines += [] if problems else [f"{path} is valid: {', '.join(summaries)}"]
         for line in lines:
             click.echo(printable(line))
     if problems:
@@ -83,6 +100,18 @@ def _summary(workload: dict[str, Any]) -> str:
     return f"{workload['name']} ({workload['goal']}{target})"
 
 
+def _program(backend: Backend, workload: WorkloadConfig, place: Place | None, fault: str) -> dict[str, Any]:
+    """A name that matches nothing is no mistake, since the program may start later."""
+    detail = "cannot be looked for" if fault else "matches nothing that is running just now"
+    if place:
+        detail = f"matches the cgroup {place.path}, which may use CPUs {show_cpus(place.cpus)}"
+        try:
+            backend.programs.watch(place, "threads").close()
+        except PresenceError as error:
+            detail += f", but it cannot be followed: {error}"
+    return {"workload": workload.name, "name": str(workload.program), "running": bool(place), "detail": detail}
+
+
 def _opens(backend: Backend) -> bool:
     """A configuration may well be checked on another machine than the one that it is for."""
     try:
@@ -93,7 +122,7 @@ def _opens(backend: Backend) -> bool:
     return True
 
 
-def _probe(root: Path, aim: Aim, *, simulated: bool) -> dict[str, Any]:
+def _probe(host: LinuxBackend, aim: Aim, *, simulated: bool) -> dict[str, Any]:
     """The source is opened as `run` opens it. Only the kernel's counters have a simulated stand-in."""
     spec = aim.source
     assert spec
@@ -101,17 +130,17 @@ def _probe(root: Path, aim: Aim, *, simulated: bool) -> dict[str, Any]:
         return {"source": spec.shown, "ok": True, "detail": "not tried, since the host is simulated"}
     try:
         if is_text(spec.location):
-            with closing(open_text_source(spec)) as source:
+            with closing(host.open_text_source(spec)) as source:
                 readings, seconds, notice = _watch(source)
                 found = digest(source.kind, readings, seconds, source.lifetime(), spec.target_s)
         else:
-            with closing(LinuxBackend(root, dry_run=True).open_source(spec, [0])) as counter:
+            with closing(host.open_source(spec, [0])) as counter:
                 readings, seconds, notice = _watch(counter)
                 found = digest("counter", readings, seconds, None, 0.0)
     except SourceError as error:
         return {"source": spec.shown, "ok": False, "detail": f"{error}{_near_matches(spec, str(error))}"}
     detail = "; ".join(filter(None, [found.words(), notice]))
-    return {"source": spec.shown, "ok": True, "detail": detail, **found._asdict()}
+    return {"source": spec.shown, "ok": True, "detail": detail, "warnings": hindrances(spec), **found._asdict()}
 
 
 def _watch(source: Source) -> tuple[list[Reading], float, str]:

@@ -7,7 +7,7 @@ from rich.console import Group
 from rich.padding import Padding
 
 from dvfsd.backend import Backend
-from dvfsd.cli._host import make_backend
+from dvfsd.cli._host import make_backend, named_sensors
 from dvfsd.cli._options import json_option, print_json, simulate_option
 from dvfsd.cli._output import console, plain, table
 from dvfsd.goals import GOALS
@@ -30,7 +30,9 @@ def command(ctx: click.Context, scenario: str | None, as_json: bool) -> None:
       dvfsd doctor --simulate phone
     """
     root: Path = ctx.obj
-    policies, checks = survey(root) if scenario is None else _simulated(make_backend(root, scenario))
+    policies, checks = (
+        survey(root, named_sensors(root)) if scenario is None else _simulated(make_backend(root, scenario))
+    )
     goals = _goals({check.name for check in checks if check.ok})
     if as_json:
         print_json(

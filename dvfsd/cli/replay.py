@@ -47,13 +47,12 @@ def command(
     if report:
         check_report(report)
     recorded = read_recording(path, name)
-    hindsight, comparison = analyse(recorded), None
+    hindsight, comparison, guessed = analyse(recorded), None, recorded.power_model == "prior"
     try:
         workload = override(WorkloadConfig(recorded.name, simulated_aim(recorded.goal)), given(goal))
         comparison = compare(imitate(recorded, hindsight.stall, workload), seed)
-        note = (
-            f"Simulated on this load: {_comparison.workload_text(workload)} (power model: {recorded.power_model})"
-        )
+        model = "a guess, since nothing here has measured it" if guessed else recorded.power_model
+        note = f"Simulated on this load: {_comparison.workload_text(workload)} (power model: {model})"
     except DvfsdError as error:
         if given(goal):
             raise
@@ -63,10 +62,10 @@ def command(
     heading = f"{recorded.name}: {recorded.goal.name} {target_text(recorded.goal)}".strip()
     heading += f", {DURATION_S.show(seconds)} recorded{' on a simulated host' * recorded.simulated}"
     facts, outcome = _facts(recorded, hindsight), of_recording(recorded)
-    # A recording holds no run without dvfsd, so only a simulation can speak of a saving.
-    simulated = (
-        comparison and not given(goal) and f"in a simulation of this load {_comparison.saving_text(comparison)}"
-    )
+    # A recording holds no run without dvfsd, so only a simulation, on a measured curve, can speak of a saving.
+    simulated = ""
+    if comparison and not given(goal) and not guessed:
+        simulated = f"in a simulation of this load {_comparison.saving_text(comparison)}"
     lead = headline(recorded.goal, outcome.met, simulated or "a recording cannot show the saving")
     if as_json:
         smoothed = {

@@ -66,7 +66,7 @@ def command(
         # Real hosts take no seed, or a whole fleet would hold back at the same moments.
         cycle = stack.enter_context(Cycle(config, backend, seed if backend.simulated else None))
         harmless = dry_run or scenario is not None
-        service = Service(cycle, signals, socket_path(root, harmless=harmless), Notifier())
+        service = Service(cycle, signals, root, socket_path(root, harmless=harmless), Notifier())
         if record:
             from dvfsd.analysis.recording import Recorder
 
@@ -87,7 +87,7 @@ def _announce(root: Path, cycle: Cycle) -> None:
     drivers = ", ".join(sorted({policy.driver for policy in backend.topology.policies}))
     verb = "watching, in a dry run," if backend.dry_run else "steering"
     log.info(
-        "%s %d of %d policies (%s)", verb, cycle.placement.claimed.sum(), len(backend.topology.policies), drivers
+        "%s %d of %d policies (%s)", verb, cycle.applier.claimed.sum(), len(backend.topology.policies), drivers
     )
     for why in sorted(set(backend.hands_off().values())):
         log.warning("some policies are not steered: %s", why)

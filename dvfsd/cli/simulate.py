@@ -12,15 +12,27 @@ import click
 from dvfsd.analysis.report import check_report, write_report
 from dvfsd.cli import _comparison
 from dvfsd.cli._goal_options import given, goal_options, override
-from dvfsd.cli._options import FILE, json_option, print_json, report_option, seed_option
+from dvfsd.cli._options import FILE, Parsed, json_option, print_json, report_option, seed_option
 from dvfsd.cli._output import console, plain, progress, table
 from dvfsd.config.power_table import read_power_table
 from dvfsd.inputs.surface import read_surface
 from dvfsd.inputs.trace import read_trace
 from dvfsd.logs import only_warnings
-from dvfsd_sim.compare import compare
-from dvfsd_sim.scenario import BUILT_IN, Cluster, check_scenario, load_scenario, replaying
+from dvfsd_sim.compare import Comparison, compare
+from dvfsd_sim.compare_shared import compare_shared
+from dvfsd_sim.scenario import (
+    BUILT_IN,
+    SCENARIO_DURATION_S,
+    SHARED,
+    Cluster,
+    Scenario,
+    check_scenario,
+    load_scenario,
+    replaying,
+)
 
+# Every rival is played too, so a longer trace would take many minutes.
+_LONGEST_TRACE_S = 900.0
 _LEGEND = (
     "perf, psave, ondem, cons and sched are the kernel's governors; "
     "paper is POET for throughput and PEGASUS for latency."
@@ -33,6 +45,12 @@ _LEGEND = (
 @click.option("--table", "table_path", type=FILE, metavar="FILE.csv", help="Use your own power table.")
 @click.option("--trace", "trace_path", type=FILE, metavar="FILE.csv", help="Use your own load trace.")
 @click.option("--surface", "surface_path", type=FILE, metavar="FILE.csv", help="Replay your own measured program.")
+@click.option(
+    "--duration",
+    "duration_s",
+    type=Parsed("TIME", SCENARIO_DURATION_S),
+    help="The simulated time. Default: a trace's own, if that is at most 15min; or else the scenario's.",
+)
 @goal_options
 @seed_option
 @report_option
@@ -43,6 +61,7 @@ def command(
     table_path: Path | None,
     trace_path: Path | None,
     surface_path: Path | None,
+    duration_s: float | None,
     seed: int,
     report: Path | None,
     as_json: bool,
@@ -56,6 +75,7 @@ def command(
     \b
     Examples:
       dvfsd simulate
+      dvfsd simulate shared
       dvfsd simulate encode --target 24 --report encode.html
       dvfsd simulate web --table my-server.csv --trace last-monday.csv
       dvfsd simulate --surface my-program.csv --target 5%
@@ -64,7 +84,7 @@ def command(
     changed = table_path or trace_path or given(goal)
     if surface_path and (table_path or trace_path):
         raise click.UsageError("--surface holds both the machine and the program; leave out --table and --trace")
-    usual = ("uncore",) if surface_path else BUILT_IN[:1] if changed else BUILT_IN
+    usual = ("uncore",) if surface_path else BUILT_IN[:1] if changed else BUILT_IN + SHARED
     scenarios = [load_scenario(name) for name in names or usual]
     if only_list:
         if as_json:
@@ -77,6 +97,8 @@ def command(
     if report:
         check_report(report)
     for index, scenario in enumerate(scenarios):
+        if scenario.programs and (changed or surface_path):
+            raise click.UsageError(f"{scenario.name} has several programs; change them in a copy of its file")
         if table_path:
             cluster = Cluster(read_power_table(table_path), sum(cluster.cpus for cluster in scenario.clusters))
             scenario = replace(scenario, clusters=(cluster,), table_is_known=True)
@@ -87,13 +109,17 @@ def command(
                 replaying(scenario, surface), name=surface_path.stem, description="", workload=workload
             )
         if trace_path:
-            scenario = replace(scenario, load=replace(scenario.load, trace=read_trace(trace_path)))
+            trace = read_trace(trace_path)
+            own = SCENARIO_DURATION_S.least <= trace.length_s <= _LONGEST_TRACE_S
+            seconds = round(trace.length_s) if own else scenario.duration_s
+            scenario = replace(scenario, load=replace(scenario.load, trace=trace), duration_s=seconds)
+        scenario = replace(scenario, duration_s=round(duration_s or scenario.duration_s))
         scenarios[index] = check_scenario(replace(scenario, workload=override(scenario.workload, given(goal))))
 
     comparisons, workers = [], min(len(scenarios), len(os.sched_getaffinity(0)))
     pool = multiprocessing.get_context("fork").Pool(workers, signal.signal, (signal.SIGINT, signal.SIG_IGN))
     with pool, progress("Simulating", len(scenarios)) as advance:
-        for comparison in pool.imap(partial(compare, seed=seed), scenarios):
+        for comparison in pool.imap(partial(_compare, seed=seed), scenarios):
             comparisons.append(comparison)
             advance()
 
@@ -101,10 +127,9 @@ def command(
         print_json({"simulated": True, "seed": seed, "scenarios": [_comparison.as_data(c) for c in comparisons]})
     elif len(comparisons) == 1:
         header, *rows = _comparison.detail_rows(comparisons[0])
-        console().print(plain(f"{scenarios[0].name}: {_comparison.workload_text(scenarios[0].workload)}", "bold"))
-        console().print(
-            plain(_comparison.lead(comparisons[0])), table(header, rows), plain(_comparison.FOOTNOTE, "dim")
-        )
+        console().print(plain(f"{scenarios[0].name}: {_comparison.goals_text(scenarios[0])}", "bold"))
+        console().print(plain(_comparison.lead(comparisons[0])), table(header, rows))
+        console().print(plain(_comparison.FOOTNOTE, "dim"))
     else:
         header, *rows = _comparison.overview_rows(comparisons)
         cells = (
@@ -114,6 +139,12 @@ def command(
         costs = "Energy (for slowdown, energy for each item; for power, time for each item)"
         console().print(plain(costs, "bold"), table(header, cells, left=2, tight=True))
         console().print(plain(f"{_comparison.FOOTNOTE} {_LEGEND} Name one scenario for its details.", "dim"))
+    for note in dict.fromkeys(filter(None, map(_comparison.trace_note, scenarios))) if not as_json else ():
+        console().print(plain(note, "yellow"))
     if report:
         write_report(report, "dvfsd simulate", [_comparison.as_part(comparison) for comparison in comparisons])
         click.echo(f"Wrote {report}", err=True)
+
+
+def _compare(scenario: Scenario, seed: int) -> Comparison:
+    return (compare_shared if scenario.programs else compare)(scenario, seed)

@@ -15,15 +15,23 @@ from dvfsd.config.source_keys import parse_unit, read_access
 from dvfsd.errors import DvfsdError, SourceError
 from dvfsd.inputs.document import Section
 from dvfsd.inputs.units import DURATION_S, RATE_PER_S
+from dvfsd.linux.programs.listeners import serving_unit
+from dvfsd.linux.sysfs import Sysfs
 from dvfsd.logs import printable
 from dvfsd.sources.catalogue import Entry, by_family, catalogue
 from dvfsd.sources.pages import Page
-from dvfsd.sources.spec import is_page, parse_location
+from dvfsd.sources.spec import is_page, is_url, parse_location
 from dvfsd.sources.time_units import unit_name
 
 _MOST_SHOWN = 15
 # A first target leaves this much room above today's p99, and is this share of today's rate.
 _LATENCY_ROOM, _RATE_SHARE = 1.5, 0.8
+_QUESTION = """No name here shows itself to be a latency or a count of work. Which one is your application's?
+
+[[workload]]
+# goal = "latency"  # with a histogram of times; or "throughput", with a counter
+# target = "50ms"
+# metric = "NAME\""""
 
 
 @click.command("sources")
@@ -45,8 +53,16 @@ _LATENCY_ROOM, _RATE_SHARE = 1.5, 0.8
 @click.option("--key-file", metavar="FILE", help="Its key.")
 @click.option("--socket", metavar="PATH", help="Connect to this Unix socket.")
 @json_option
+@click.pass_obj
 def command(
-    location: str, wait_s: float, show_all: bool, unit_s: float | None, as_json: bool, **access: str | None
+    root: Path,
+    /,
+    location: str,
+    wait_s: float,
+    show_all: bool,
+    unit_s: float | None,
+    as_json: bool,
+    **access: str | None,
 ) -> None:
     """List what on a metrics page can drive a goal, and print a [[workload]] for the best candidates.
 
@@ -67,8 +83,9 @@ def command(
     spec = SourceSpec(location, access=read_access(section, location))
     section.finish()
     entries = _survey(spec, unit_s, wait_s)
-    best = {entry.goal: entry for entry in reversed(entries) if all(entry.merit[:2])}
-    workloads = list(filter(None, (_workload(spec, best[goal], unit_s) for goal in sorted(best))))
+    best = {entry.goal: entry for entry in reversed(entries) if entry.grounded}
+    unit = serving_unit(Sysfs(root), location, spec.access.socket) if is_url(location) else None
+    workloads = list(filter(None, (_workload(spec, best[goal], unit_s, unit) for goal in sorted(best))))
     if as_json:
         rows = [
             {"metric": e.metric, "goal": e.goal, "problem": e.problem or None, **e.digest._asdict()}
@@ -79,7 +96,9 @@ def command(
     _print(entries, len(entries) if show_all else _MOST_SHOWN)
     for workload in workloads:
         click.echo(f"\n{workload}")
-    if not workloads:
+    if not best and any(not entry.problem for entry in entries):
+        click.echo(f"\n{_QUESTION}\nsource = {printable(json.dumps(spec.shown, ensure_ascii=False))}")
+    elif not workloads:
         click.echo("\nNothing usable has counted any work yet; run this again while the application is busy.")
 
 
@@ -116,7 +135,7 @@ def _print(entries: list[Entry], most: int) -> None:
         terminal.print(plain(f"{hidden} more are left out; --all lists them.", "dim"))
 
 
-def _workload(spec: SourceSpec, entry: Entry, unit_s: float | None) -> str:
+def _workload(spec: SourceSpec, entry: Entry, unit_s: float | None, unit: str | None) -> str:
     found = entry.digest
     if entry.goal == "throughput":
         if not found.rate_per_second:
@@ -131,7 +150,8 @@ def _workload(spec: SourceSpec, entry: Entry, unit_s: float | None) -> str:
         target_s = min((b for b in bounds_s if b >= _LATENCY_ROOM * p99_s), default=bounds_s[-1])
         target = f"{1e3 * target_s:.10g}ms" if target_s < 1 else f"{target_s:.10g}s"
         remark = f"p99 is {found.latency(p99_s)} now; put the limit that you need"
-    keys = {"goal": entry.goal, "target": target, "source": spec.shown, "metric": entry.metric}
+    keys = {"unit": unit} if unit else {}
+    keys |= {"goal": entry.goal, "target": target, "source": spec.shown, "metric": entry.metric}
     keys |= {"metric_unit": unit_name(unit_s)} if unit_s and entry.lacks_unit else {}
     keys |= {key: value for key, value in asdict(spec.access).items() if value}
     remarks = {"target": remark, "source": "add the URL's parameters again" * (spec.shown != spec.location)}
@@ -139,4 +159,5 @@ def _workload(spec: SourceSpec, entry: Entry, unit_s: float | None) -> str:
         f"{key} = {json.dumps(value, ensure_ascii=False)}" + (f"  # {remarks[key]}" if remarks.get(key) else "")
         for key, value in keys.items()
     )
-    return "\n".join(["[[workload]]", *map(printable, lines)])
+    hint = ['# unit = "NAME.service"  # name its unit, or the goal covers every program'] * (not unit)
+    return "\n".join(["[[workload]]", *hint, *map(printable, lines)])

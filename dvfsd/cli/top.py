@@ -22,7 +22,7 @@ from dvfsd.cli._output import console, plain
 from dvfsd.cli._status_view import view
 from dvfsd.errors import DvfsdError
 from dvfsd.inputs.units import DURATION_S
-from dvfsd.service.client import fetch_status
+from dvfsd.service.client import ask, fetch_status
 
 
 @click.command("top")
@@ -54,6 +54,9 @@ def command(root: Path, interval_s: float, frames: int | None, simulate: bool, a
             live = stack.enter_context(Live(console=terminal, screen=True, auto_refresh=False))
             stack.enter_context(_single_keys())
         dashboard, failure = Dashboard(), ""
+        # An older daemon keeps none.
+        with suppress(DvfsdError):
+            dashboard.recall(ask(root, "history", simulated=simulate)["points"] if live else [], time.monotonic())
         for frame in count(1):
             if live:
                 if not failure:

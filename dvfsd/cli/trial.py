@@ -20,12 +20,12 @@ from dvfsd.cli._options import (
     simulate_option,
 )
 from dvfsd.cli._output import console, plain, progress, table
-from dvfsd.control.block import ENERGY_PER_ITEM, LATE, POWER, WORK
-from dvfsd.control.pairs import CONFIDENCE, Difference
 from dvfsd.daemon import Cycle
 from dvfsd.goals import GoalSpec
 from dvfsd.inputs.units import DURATION_S, figure
 from dvfsd.logs import only_warnings
+from dvfsd.saving.block import ENERGY_PER_ITEM, LATE, POWER, WORK
+from dvfsd.saving.pairs import CONFIDENCE, Difference
 
 
 @click.command("trial")
@@ -69,12 +69,14 @@ def command(
         ctx.obj, scenario, seed=seed, dry_run=placebo, usual="encode", span_s=(2 * pairs + 1) * block_s
     )
     config = replace(find_config(ctx.obj, config_path, scenario, usual="encode"), holdback=0.0)
+    if config.kubernetes or config.slurm:
+        click.echo("A trial steers no pod and no Slurm job. Set `holdback` to measure their saving.", err=True)
     with experiment(ctx.obj, backend) as clock, Cycle(config, backend) as cycle:
         if not backend.metered_packages():
             click.echo("There is no energy meter here, so this trial can compare only work and latency.", err=True)
         with progress("Trial", 2 * pairs + 1) as advance:
             result = Trial(cycle, clock, block_s, advance).run(pairs, seed)
-        goals = {workload.config.name: workload.aim.goal for workload in cycle.placement.workloads}
+        goals = {workload.config.name: workload.aim.goal for workload in cycle.roster.workloads}
     outcomes = {name: of_trial(result, name, goal) for name, goal in goals.items()}
     leads = {
         name: headline(goal, outcomes[name].met, _saving(result, name) + " (simulated)" * backend.simulated)
@@ -152,12 +154,10 @@ def _saving(result: TrialResult, workload: str) -> str:
     saving = (
         f"dvfsd drew {change_text(power.change, 'power')} than the host's own settings ({low:.0f} to {high:.0f} %)"
     )
-    per_item = result.measures.get((workload, ENERGY_PER_ITEM))
-    return (
-        f"{saving}, with {change_text(per_item.change, 'energy')} for each item"
-        if per_item and per_item.significant
-        else saving
-    )
+    if not (per_item := result.measures.get((workload, ENERGY_PER_ITEM))):
+        return f"{saving}, for work that was not counted"
+    change = change_text(per_item.change, "energy") if per_item.significant else "no change shown in the energy"
+    return f"{saving}, with {change} for each item"
 
 
 def _verdict(result: TrialResult) -> str:

@@ -1,6 +1,17 @@
 """The configuration file."""
 
-from dvfsd.config.loader import load_config, read_workload, simulated_aim
-from dvfsd.config.schema import Aim, Config, PowerConfig, WorkloadConfig
+from dvfsd.config.loader import MOST_WORKLOADS, load_config, read_workload, simulated_aim
+from dvfsd.config.schema import Aim, Config, PowerConfig, Tenancy, Tenant, WorkloadConfig
 
-__all__ = ["Aim", "Config", "PowerConfig", "WorkloadConfig", "load_config", "read_workload", "simulated_aim"]
+__all__ = [
+    "MOST_WORKLOADS",
+    "Aim",
+    "Config",
+    "PowerConfig",
+    "Tenancy",
+    "Tenant",
+    "WorkloadConfig",
+    "load_config",
+    "read_workload",
+    "simulated_aim",
+]

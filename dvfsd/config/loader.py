@@ -1,67 +1,134 @@
 """From a TOML file to a checked configuration."""
 
+import os
 import re
 from dataclasses import replace
 from itertools import combinations
 from os import PathLike
 from pathlib import Path
 
-from dvfsd.backend import SourceSpec
+from dvfsd.backend import Sensors, SourceSpec
+from dvfsd.config.drop_ins import drop_ins
 from dvfsd.config.power_table import read_power_table
 from dvfsd.config.schema import Aim, Config, PowerConfig, WorkloadConfig
 from dvfsd.config.source_keys import SOURCE_KEYS, read_counters, read_source
+from dvfsd.config.tenancy import read_tenancy
 from dvfsd.errors import ConfigError
 from dvfsd.goals import GOALS, GoalSpec
 from dvfsd.inputs import units
 from dvfsd.inputs.document import Section, flag, one_of, text
+from dvfsd.logs import printable
+from dvfsd.program import WAYS
+from dvfsd.sources.spec import CONTAINER_LOG
 
 MOST_WORKLOADS = 256
 _HOLDBACK = replace(units.PERCENT, most=0.3, example='"2%"')
 _INTERVAL_S = replace(units.DURATION_S, least=0.02, most=5.0, example='"100ms"')
+_LAG_S = replace(units.DURATION_S, least=0.0, most=10.0, example='"1s"')
 
 
 def load_config(path: str | PathLike[str]) -> Config:
-    """Read and check a configuration. Raises ConfigError with every mistake in it. An empty file is valid."""
-    top, defaults = Section.load(Path(path)), Config()
-    interval_s = top.get("interval", _INTERVAL_S, defaults.interval_s)
-    listen = top.table("metrics").get("listen", units.parse_address, defaults.listen)
+    """Read and check a configuration and its drop-ins. An empty file is valid.
 
-    power = [entry for section in top.tables("power") if (entry := _read_power(section))]
-    if any(not (a.cpus and b.cpus and a.cpus.isdisjoint(b.cpus)) for a, b in combinations(power, 2)):
+    Raises ConfigError with every mistake in them.
+    """
+    return _load(path, drop_ins(Path(path)))
+
+
+def load_if_any(path: Path) -> Config:
+    extra = drop_ins(path)
+    return _load(path, extra) if extra or path.exists() else Config()
+
+
+def _load(path: str | PathLike[str], extra: list[Path]) -> Config:
+    config, problems = Config(str(path)), []
+    # Beside drop-ins, the file itself may be left out.
+    for file in [Path(path)] * (not extra or os.path.lexists(path)) + extra:
+        try:
+            top = Section.load(file)
+            config = _extended(config, top, file.stem if file in extra else None)
+            top.finish()
+        except ConfigError as error:
+            problems += error.problems
+    if problems:
+        raise ConfigError(problems)
+    return config
+
+
+def _extended(before: Config, top: Section, drop_in: str | None) -> Config:
+    """A file adds its workloads and power tables, and its other keys replace those of the files before it."""
+    power = [*before.power, *filter(None, map(_read_power, top.tables("power")))]
+    pairs = combinations(power, 2) if len(power) > len(before.power) else ()
+    if any(not (a.cpus and b.cpus and a.cpus.isdisjoint(b.cpus)) for a, b in pairs):
         top.complain("power", "two tables describe the same CPUs; give each its own cpus")
 
-    workloads: dict[str, WorkloadConfig] = {}
+    workloads = {workload.name: workload for workload in before.workloads}
     for number, section in enumerate(top.tables("workload"), 1):
-        workload = read_workload(section, f"workload{number}")
-        if workload.name in workloads:
-            section.complain("name", f"{workload.name!r} is already in use; give each workload its own")
+        # A name that comes from its own file stays the same when other files come and go.
+        usual = f"workload{number}" if drop_in is None else drop_in + f"-{number}" * (number > 1)
+        workload = replace(read_workload(section, printable(usual)), origin=section.place)
+        if other := workloads.get(workload.name):
+            section.complain("name", f"{other.name!r} is already in use, in {other.origin}; give each its own")
         workloads[workload.name] = workload
-    if len(workloads) > MOST_WORKLOADS:
+    if len(workloads) > MOST_WORKLOADS >= len(before.workloads):
         top.complain("workload", f"there are more than {MOST_WORKLOADS}; merge those with the same goal")
-    counters = read_counters(top.table("counters"))
-    holdback = top.get("holdback", _HOLDBACK, defaults.holdback)
-    top.finish()
-    return Config(str(path), interval_s, listen, tuple(power), tuple(workloads.values()), counters, holdback)
+    metrics = top.table("metrics")
+    return replace(
+        before,
+        exec=read_tenancy(top, "exec", before.exec, _default_aim),
+        slurm=read_tenancy(top, "slurm", before.slurm, _default_aim),
+        kubernetes=read_tenancy(top, "kubernetes", before.kubernetes, _default_aim),
+        token_file=metrics.get("token_file", lambda value: str(metrics.path(value)), before.token_file),
+        public_metrics=metrics.get("public", flag, before.public_metrics),
+        interval_s=top.get("interval", _INTERVAL_S, before.interval_s),
+        listen=metrics.get("listen", units.parse_address, before.listen),
+        power=tuple(power),
+        workloads=tuple(workloads.values()),
+        counters=read_counters(top.table("counters")) or before.counters,
+        holdback=top.get("holdback", _HOLDBACK, before.holdback),
+        presence=top.get("presence", one_of(WAYS), before.presence),
+        sensors=_read_sensors(top.table("sensors"), before.sensors),
+    )
 
 
 def read_workload(section: Section, default_name: str, *, simulated: bool = False) -> WorkloadConfig:
     """A `simulated` workload needs no source, since it can only count the simulated application."""
-    aim = _read_aim(section, None, simulated)
+    aim, container = _read_aim(section, None, simulated), section.get("container", _container, None)
+    battery_aim = _read_aim(section.table("on_battery"), aim, simulated) if section.has("on_battery") else None
     workload = WorkloadConfig(
         name=section.get("name", text, default_name),
-        aim=aim,
-        battery_aim=_read_aim(section.table("on_battery"), aim, simulated) if section.has("on_battery") else None,
+        aim=_with_own_log(section, aim, container),
+        battery_aim=battery_aim and _with_own_log(section, battery_aim, container),
+        container=container,
         cpus=section.get("cpus", _cpus, None),
         unit=section.get("unit", _unit, None),
         uncore=section.get("uncore", flag, False),
+        cgroup=section.get("cgroup", _cgroup, None),
+        priority=section.get("priority", _priority, 0),
     )
     aims = filter(None, (aim, workload.battery_aim))
     if workload.uncore and not any(GOALS[each.goal.name].steers_uncore for each in aims):
         able = ", ".join(name for name, goal in GOALS.items() if goal.steers_uncore)
         section.complain("uncore", f"the goal {aim.goal.name!r} leaves it alone; remove it, or set one of {able}")
-    if workload.cpus and workload.unit:
-        section.complain("unit", "cannot go with cpus; keep one of them")
+    first, *others = [key for key in ("cpus", "unit", "cgroup", "container") if getattr(workload, key)] or [""]
+    for key in others:
+        section.complain(key, f"cannot go with {first}; keep one of them")
     return workload
+
+
+def _with_own_log(section: Section, aim: Aim, container: str | None) -> Aim:
+    if not (aim.source and aim.source.location == CONTAINER_LOG):
+        return aim
+    if not section.has("container"):
+        section.complain("source", 'is a container\'s log, so it needs container = "NAME"')
+    return replace(aim, source=replace(aim.source, location=f"{CONTAINER_LOG}{container}"))
+
+
+def _default_aim(keys: dict[str, str]) -> Aim:
+    section = Section(keys, "its goal", Path())
+    aim = _read_goal(section, None, simulated=False)
+    section.finish()
+    return aim
 
 
 def simulated_aim(spec: GoalSpec) -> Aim:
@@ -75,7 +142,18 @@ def simulated_aim(spec: GoalSpec) -> Aim:
 def _read_power(section: Section) -> PowerConfig | None:
     cpus = section.get("cpus", _cpus, None)
     table = section.require("table", lambda value: read_power_table(section.path(value)), '"power.csv"')
-    return PowerConfig(cpus, table) if table else None
+    return PowerConfig(cpus, table, section.place) if table else None
+
+
+def _read_sensors(section: Section, before: Sensors) -> Sensors:
+    def names(value: object) -> tuple[str, ...]:
+        return tuple(map(text, value if isinstance(value, list) else [value]))
+
+    return Sensors(
+        section.get("meter", names, before.meters),
+        section.get("meter_lag", _LAG_S, before.meter_lag_s),
+        section.get("thermometer", text, before.thermometer),
+    )
 
 
 def _read_aim(section: Section, mains: Aim | None, simulated: bool) -> Aim:
@@ -136,6 +214,29 @@ def _cpus(value: object) -> frozenset[int] | None:
 
 
 def _unit(value: object) -> str:
-    if not re.fullmatch(r"[^/\0]+\.(service|slice|scope)", name := text(value)):
+    if not re.fullmatch(r"[^/\0]+(\.(service|slice|scope)|\*)", name := text(value)):
         raise ValueError(f'{name!r} is not a service, slice or scope; write it like "encoder.service"')
     return name
+
+
+def _cgroup(value: object) -> str:
+    """As /proc/PID/cgroup, `systemctl show` and the folder's own path each give it."""
+    path = re.sub(r"^(0::|/sys/fs/cgroup(/unified)?(?=/|$))", "", text(value)).strip("/")
+    if not path:
+        raise ValueError("is the whole host; remove it, and the workload covers all that no other one names")
+    if not {"", ".", ".."}.isdisjoint(path.split("/")):
+        raise ValueError(f'{value!r} is not a cgroup\'s path; write it like "qemu.slice/101.scope"')
+    return path
+
+
+def _container(value: object) -> str:
+    """`docker inspect` puts a slash before the name."""
+    if not re.fullmatch(r"[a-zA-Z0-9][\w.-]{0,252}", name := text(value).removeprefix("/"), re.ASCII):
+        raise ValueError(f'{value!r} is not a container\'s name or id; write it like "shop-web-1"')
+    return name
+
+
+def _priority(value: object) -> int:
+    if isinstance(value, bool) or not re.fullmatch(r"[-+]?\d{1,10}", str(value).strip()):
+        raise ValueError(f"{value!r} is not a whole number; write it like 1, or -1 to give way before bystanders")
+    return int(str(value))

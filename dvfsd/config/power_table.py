@@ -11,6 +11,8 @@ HEADER = "freq_khz,busy_watts,idle_watts"
 _FREQUENCY_COLUMNS = {
     f"{name}_{unit}".strip("_"): unit for name in ("freq", "frequency") for unit in ("", *FREQUENCY_KHZ.units)
 }
+_WATTS = {**WATTS.units, "": 1.0}
+_PLAIN_POWER = ("watts", "power", "power_w", "power_watts")
 
 
 def read_power_table(path: Path) -> PowerTable:
@@ -19,7 +21,10 @@ def read_power_table(path: Path) -> PowerTable:
     units = dict(FREQUENCY_KHZ.units)
     if unit := _FREQUENCY_COLUMNS[column]:
         units[""] = units[unit]
-    khz, busy, idle = sheet.numbers(column, units), _watts(sheet, "busy"), _watts(sheet, "idle")
+    busy_column, idle_column = _watts_column(sheet, "busy", _PLAIN_POWER), _watts_column(sheet, "idle")
+    sheet.drop_gaps(busy_column)
+    khz, busy = sheet.numbers(column, units), sheet.numbers(busy_column, _WATTS)
+    idle = sheet.numbers(idle_column, _WATTS, optional=True)
 
     rows: dict[float, tuple[float, float]] = {}
     for (line, cell), f, busy_watts, idle_watts in zip(sheet.cells(column), khz, busy, idle, strict=True):
@@ -52,8 +57,9 @@ def read_power_table(path: Path) -> PowerTable:
     return PowerTable(tuple(khz), tuple(busy), tuple(idle))
 
 
-def _watts(sheet: Sheet, state: str) -> list[float]:
-    column = sheet.find({f"{state}_watts", f"{state}_w"})
+def _watts_column(sheet: Sheet, state: str, otherwise: tuple[str, ...] = ()) -> str:
+    names = ({f"{state}_watts", f"{state}_w"}, {state, f"{state}_power"}, otherwise)
+    column = next(filter(None, map(sheet.find, names)), None)
     if not column:
         raise sheet.error(None, f"there is no {state}_watts column; the header should read {HEADER}")
-    return sheet.numbers(column, {**WATTS.units, "": 1.0}, optional=state == "idle")
+    return column

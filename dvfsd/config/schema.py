@@ -1,9 +1,11 @@
 """A configuration once it has been checked."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields
+from typing import Literal
 
-from dvfsd.backend import PowerTable, SourceSpec
+from dvfsd.backend import PowerTable, Sensors, SourceSpec
 from dvfsd.goals import GoalSpec
+from dvfsd.program import Name
 
 
 @dataclass(frozen=True)
@@ -18,6 +20,17 @@ class Aim:
 
 
 @dataclass(frozen=True)
+class Tenant:
+    """Someone other than the administrator, who has stated a goal for a program of their own."""
+
+    origin: Literal["exec", "slurm", "kubernetes"]
+    program: Name
+    uid: int | None = None  # of a user, who may see the workload's status
+    namespace: str | None = None
+    pod: str | None = None
+
+
+@dataclass(frozen=True)
 class WorkloadConfig:
     name: str
     aim: Aim = field(default_factory=Aim)
@@ -25,13 +38,51 @@ class WorkloadConfig:
     cpus: frozenset[int] | None = None  # None is all of them
     unit: str | None = None
     uncore: bool = False
-    passing: bool = False  # it lasts only as long as a command
+    # The saving's file knows a configuration by its repr, so keys that came later are kept out of that.
+    cgroup: str | None = field(default=None, repr=False)
+    pid: int | None = field(default=None, repr=False)  # of a command, which is a program with its descendants
+    priority: int = field(default=0, repr=False)
+    container: str | None = field(default=None, repr=False)
+    tenant: Tenant | None = field(default=None, repr=False)
+    origin: str = field(default="", repr=False, compare=False)  # where it is written, for errors
+
+    @property
+    def program(self) -> Name | None:
+        """None if it covers all else on its CPUs."""
+        if self.tenant:
+            return self.tenant.program
+        if self.container:
+            return Name("container", self.container)
+        if self.pid:
+            return Name("process", str(self.pid))
+        return Name("unit", self.unit) if self.unit else Name("cgroup", self.cgroup) if self.cgroup else None
+
+    @property
+    def fingerprint(self) -> str:
+        """The same text as in every release, for the same keys."""
+        later = {f.name: getattr(self, f.name) for f in fields(self) if f.compare and not f.repr}
+        first = f"{repr(self)[:-1]}, passing=False)"
+        return first + "".join(f"{name}={value!r}" for name, value in later.items() if value)
 
 
 @dataclass(frozen=True)
 class PowerConfig:
     cpus: frozenset[int] | None
     table: PowerTable
+    origin: str = field(default="", compare=False)
+
+
+@dataclass(frozen=True)
+class Tenancy:
+    """What the tenants of one origin may do."""
+
+    goals: tuple[str, ...]
+    most_each: int  # workloads for one user or namespace
+    admitted: tuple[str, ...] = ("*",)  # namespaces or accounts, as globs
+    group: str = ""  # for `exec`
+    default: Aim | None = None  # for a Slurm job that states no goal
+    node: str = ""  # these two are for Kubernetes
+    kubeconfig: str = ""
 
 
 @dataclass(frozen=True)
@@ -43,7 +94,16 @@ class Config:
     workloads: tuple[WorkloadConfig, ...] = ()
     counters: SourceSpec | None = None  # None is the PMU
     holdback: float = 0.0  # the share of time under the host's own settings
+    presence: str = "auto"  # the way in which programs are observed
+    has_default: bool = True  # with no workload, `demand` covers every CPU
+    sensors: Sensors = field(default_factory=Sensors)
+    exec: Tenancy | None = None  # None while the origin is switched off
+    slurm: Tenancy | None = None
+    kubernetes: Tenancy | None = None
+    token_file: str | None = None  # whoever presents its token gets the tenants' metrics
+    public_metrics: bool = False  # everyone does
 
     @property
     def effective_workloads(self) -> tuple[WorkloadConfig, ...]:
-        return self.workloads or (WorkloadConfig("default"),)
+        """On a cluster's node, what states no goal is a bystander."""
+        return self.workloads or (() if self.slurm or self.kubernetes else (WorkloadConfig("default"),))

@@ -6,6 +6,7 @@ from dataclasses import fields, replace
 from dvfsd.backend import Access, SourceSpec
 from dvfsd.inputs import units
 from dvfsd.inputs.document import Section, one_of, text
+from dvfsd.sources.nginx_format import pattern_of
 from dvfsd.sources.spec import check_metric, is_page, is_url, parse_location
 from dvfsd.sources.time_units import SECONDS
 
@@ -47,6 +48,7 @@ def read_source(section: Section, wanted: SourceSpec, inherited: SourceSpec | No
         pattern=section.get("pattern", _pattern, None) or section.get("log_format", _nginx_pattern, None),
         field=section.get("field", text, None),
         access=inherited.access if inherited and same_server else read_access(section, location),
+        only_requests=section.has("log_format"),
     )
     if not location:
         return None
@@ -123,13 +125,4 @@ def _pattern(value: object) -> str:
 
 
 def _nginx_pattern(value: object) -> str:
-    """From nginx's log_format. A variable ends at the next literal text, and is never gone back over."""
-    pieces, pattern = re.split(r"\$\{?(\w+)\}?", value if isinstance(value, str) and value else text(value)), "^"
-    for before, name, after in zip(pieces[::2], pieces[1::2], pieces[2::2], strict=False):
-        pattern += re.escape(before) * (pattern == "^")
-        if name == "request_time" and "(?P<latency>" not in pattern:
-            pattern += rf"(?P<latency>\d+\.\d+){re.escape(after)}"
-        else:
-            # With several upstreams, their values are joined by ", " or " : ".
-            pattern += rf"(?>(?:, | : |\\.|.)*?{re.escape(after)})" if after else ""
-    return pattern
+    return pattern_of(value if isinstance(value, str) and value else text(value))

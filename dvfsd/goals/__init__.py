@@ -1,4 +1,4 @@
-"""One module for each goal: observations in, a band out, no I/O.
+"""One module for each goal: observations in, a need out, no I/O.
 
 Every module here whose name has no leading underscore is loaded, and its Goal is known by its `name`.
 """
@@ -6,9 +6,34 @@ Every module here whose name has no leading underscore is loaded, and its Goal i
 import pkgutil
 from importlib import import_module
 
-from dvfsd.goals._base import GOALS, Context, Goal, GoalSpec, Observation, Rates, Report, State
+from dvfsd.goals._base import (
+    GOALS,
+    LEAST_READ,
+    Average,
+    Context,
+    Goal,
+    GoalSpec,
+    Observation,
+    Rates,
+    Report,
+    State,
+)
+from dvfsd.goals._plan import WRITES_IN_HAND, WRITES_PER_S
 
-__all__ = ["GOALS", "Context", "Goal", "GoalSpec", "Observation", "Rates", "Report", "State"]
+__all__ = [
+    "GOALS",
+    "LEAST_READ",
+    "WRITES_IN_HAND",
+    "WRITES_PER_S",
+    "Average",
+    "Context",
+    "Goal",
+    "GoalSpec",
+    "Observation",
+    "Rates",
+    "Report",
+    "State",
+]
 
 for _module in pkgutil.iter_modules(__path__):
     if not _module.name.startswith("_"):

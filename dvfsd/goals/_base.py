@@ -7,15 +7,16 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import ClassVar, Literal, NamedTuple
 
-from dvfsd.backend import Array, Band, Reading, Sample, Topology
+from dvfsd.backend import Array, Reading
 from dvfsd.estimation import InnovationMonitor
 from dvfsd.inputs.units import Quantity
-from dvfsd.models.demand import DemandModel
-from dvfsd.models.levels import Levels, Setting
+from dvfsd.models.beliefs import Beliefs
+from dvfsd.models.levels import Need, Setting
 from dvfsd.models.noise import Noise
-from dvfsd.models.power import PowerModel
 
 GOALS: dict[str, type["Goal"]] = {}
+# A CPU that is less busy runs too little of any one program for its counters to mean much.
+LEAST_READ = 0.25
 # After this long without a surprise, and with a drift of under 1 % in a second, a goal needs fewer steps.
 _CALM_S, _CALM_DRIFT, _CALM_INTERVALS = 5.0, 1e-4, 3
 
@@ -28,14 +29,11 @@ class GoalSpec:
 
 
 class Context(NamedTuple):
-    """The workload's own policies, and the models that are kept up to date for it."""
-
-    topology: Topology
-    levels: Levels
-    demand: DemandModel
-    power: PowerModel
+    beliefs: Beliefs
     interval_s: float
-    has_source: bool
+    has_source: bool = False
+    is_program: bool = False  # one program, and not all the work on some CPUs
+    rungs_in_a_rank: int = 0  # for a cap: how many levels each priority has, from the highest up
 
 
 class Rates(NamedTuple):
@@ -44,15 +42,24 @@ class Rates(NamedTuple):
     seconds: float
     by_cpu: Array  # while busy. NaN where a CPU was not read
     total: float  # 0 unless every busy CPU was read
+    misses: Array | None = None  # of the last cache, a second, on the same CPUs. Given only for a program
 
 
 class Observation(NamedTuple):
-    sample: Sample
+    """A workload's last step. Arrays have an entry for each CPU that it could run on, in a fixed order."""
+
+    now: float
+    seconds: float
+    review: bool  # true about once a second
+    busy: Array  # its own share of each CPU
+    clocks: Array  # as delivered, in shares of the top step
+    throttled: bool  # a quota stops it, so time that looks idle is no slack
     reading: Reading | None  # from the source, if it had news
     rates: Rates | None  # if the goal `wants_counts`, and they had news
-    watts: float  # of its packages since they were last read, or NaN. Read at reviews, or if it `reads_watts`
-    review: bool  # true about once a second
-    levels: Array | None  # each policy's level in force, if that is not what the goal asked for
+    watts: float  # its own since they were last read, or NaN. Read at reviews, or if it `reads_watts`
+    # These two are given when the watts are.
+    setting: Setting | None  # the slowest that it ran at, if that is not what the goal asked for
+    levels: Array | None  # each CPU's ceiling, if they may not be what the goal asked for
 
 
 class State(enum.StrEnum):
@@ -88,9 +95,11 @@ class Goal(ABC):
     default_source: ClassVar[str | None] = None
     caps_power: ClassVar[bool] = False  # its ceiling wins over other workloads
     reads_watts: ClassVar[bool] = False
-    steers_uncore: ClassVar[bool] = False  # through `setting`
-    follows_demand = True  # it needs the demand model at each step, and not only at reviews
+    steers_uncore: ClassVar[bool] = False
+    serves: ClassVar[bool] = False  # its work wakes on any idle CPU, and no request waits for another CPU's
+    follows_load = True  # it needs the demand model at each step, and not only at reviews
     wants_counts = False
+    lost_s: float | None = None  # the time that it believes it has cost its program, if it keeps that account
     reading_gap_s = 0.0  # between reviews, it has no use for readings that are closer together
 
     def __init_subclass__(cls) -> None:
@@ -98,34 +107,34 @@ class Goal(ABC):
             GOALS[cls.name] = cls
 
     def __init__(self, spec: GoalSpec, context: Context) -> None:
-        self.target = spec.target or 0.0
-        self.topology, self.levels, self.demand, self.power, self.interval_s, _ = context
+        self.target, self.interval_s = spec.target or 0.0, context.interval_s
+        self.levels, self.load = context.beliefs.levels, context.beliefs.load
         self.setting = self.levels.top
-        self.next_s: float | None = None  # `decide` may ask for its next step after another time than the interval
+        self.next_s: float | None = None  # `plan` may ask for its next step after another time than the interval
+
+    def believe(self, seen: Observation) -> None:  # noqa: B027
+        """Bring the goal's own beliefs up to date. The demand model already is."""
 
     @abstractmethod
-    def decide(self, seen: Observation) -> Band:
-        """The band for the next step. Return the same object again when nothing changes."""
+    def plan(self, seen: Observation) -> Need:
+        """For the next step. Return the same object again when nothing changes."""
 
-    def rest(self, seen: Observation) -> Band:
-        """Called in place of `decide` while the host is idle, when the next step is a second away."""
+    def rest(self, seen: Observation) -> Need:
+        """Called in place of both while the workloads are idle, when the next step is a second away."""
         self.pause()
-        return self.topology.open_band
+        return self.levels.open
 
     def pause(self) -> None:
         """The band is open, and steps go by that the goal does not see."""
         self.setting = self.levels.top
 
-    def resume(self, band: Band, watts: float = math.nan) -> Band:
-        """The first band, when the goal takes over from one that was started again."""
-        return self.topology.open_band
+    def resume(self, level: int, watts: float = math.nan) -> Need:
+        """The first need, when the goal takes over from one that was at `level`."""
+        return self.levels.open
 
-    def in_force(self, seen: Observation) -> Setting:
-        return self.setting if seen.levels is None else self.setting._replace(core=round(seen.levels.mean()))
-
-    def pace_s(self, calm_s: float, noise: Noise, intervals: int = _CALM_INTERVALS) -> float:
+    def pace_s(self, calm_s: float, noise: Noise) -> float:
         calm = calm_s > _CALM_S and noise.drift < _CALM_DRIFT
-        return max(min(intervals * self.interval_s, 0.5) * calm, self.interval_s)
+        return max(min(_CALM_INTERVALS * self.interval_s, 0.5) * calm, self.interval_s)
 
     @abstractmethod
     def report(self) -> Report: ...

@@ -1,45 +1,42 @@
 """Late requests, set against the budget that has come in."""
 
-from dvfsd.goals._base import Average
+import math
 
-# The account earns this much of the budget, and holds this many seconds' worth either way.
-_EARNED, _HORIZON_S = 0.75, 120.0
-# The share of the worst recent burst that must be in hand before any is spent on purpose.
-_RESERVE = 0.25
-# A burst is costly if it leaves a reserve of this many seconds' budget.
-_COSTLY_S = 5.0
-# On a quiet service, a few seconds' budget is a fraction of one request, which is too small a unit.
-_FEWEST_LATE = 3.0
+from dvfsd.goals._base import Average
+from dvfsd.goals._plan import CAUTION, OPTIMISM
+from dvfsd.models.horizons import MINUTE_S, PROMISE_S
+
+# Only this share of the budget is earned, so that the promise holds whenever it is checked.
+_SPENT = 0.85
+# What is in hand buys at most this many times the budget, since it cannot be spent on a span that lacks it.
+_MOST_BUDGETS = 4.0
 
 
 class ErrorBudget:
     def __init__(self, budget: float) -> None:
-        self._budget = budget
-        self._rate, self._recent_rate = Average(60.0), Average(3.0)
-        self.balance = self._burst = self._reserve = 0.0  # in late requests
-
-    @property
-    def spare(self) -> float:
-        return self.balance - self._reserve
-
-    @property
-    def has_reserve(self) -> bool:
-        return self.spare >= 0
-
-    @property
-    def burstiness(self) -> float:
-        """From 0, if no burst of late has cost much of the budget, to 1."""
-        return min(self._reserve / self.worth(_COSTLY_S), 1.0)
-
-    def worth(self, seconds: float) -> float:
-        """The late requests that `seconds` allow. Gains in this unit suit any request rate."""
-        return max(self._budget * max(self._rate.mean, self._recent_rate.mean) * seconds, _FEWEST_LATE)
+        self._budget, self._rate = budget, Average(MINUTE_S)
+        self.balance = self._allowed = self._bursts = 0.0  # in late requests
+        self.budgets = _SPENT  # how many times the budget may be late from now on. Below 0, the debt is deep
 
     def add(self, seconds: float, requests: float, late: float) -> None:
         self._rate.add(seconds, requests, seconds)
-        self._recent_rate.add(seconds, requests, seconds)
-        most, allowed = self.worth(_HORIZON_S), self._budget * requests
-        self.balance = min(max(self.balance + _EARNED * allowed - late, -most), most)
-        self._burst = max(self._burst + late - 2 * allowed, 0.0)
-        faded = self._reserve * _HORIZON_S / (_HORIZON_S + seconds)
-        self._reserve = min(max(faded, _RESERVE * self._burst), most / 2)
+        keep, allowed = PROMISE_S / (PROMISE_S + seconds), self._budget * requests
+        minutes_worth = self._budget * self._rate.mean * MINUTE_S
+        # Credit fades, and debt must be repaid.
+        kept = min(keep * self.balance, self.balance)
+        self.balance = max(kept + _SPENT * allowed - late, -_MOST_BUDGETS * minutes_worth)
+        # Some of the balance is kept for bad luck, and for the next burst.
+        self._allowed = keep * self._allowed + allowed
+        self._bursts = keep * self._bursts + max(late - allowed, 0.0) ** 2
+        reserve = OPTIMISM * math.sqrt(self._allowed) + CAUTION * math.sqrt(self._bursts)
+        spare = self.balance - min(reserve, _SPENT * minutes_worth)
+        # In the first minute a lack is made up sooner, since there is less to average it with.
+        over = minutes_worth if spare > 0 else min(self._allowed, minutes_worth)
+        self.budgets = min(_SPENT + spare / over, _MOST_BUDGETS)
+
+    @property
+    def share(self) -> float:
+        """Of requests that may be late. No speed makes it 0, so near that it falls exponentially."""
+        least = 1 / _MOST_BUDGETS
+        budgets = self.budgets if self.budgets > least else least * math.exp(self.budgets - least)
+        return min(self._budget * budgets, math.sqrt(self._budget))

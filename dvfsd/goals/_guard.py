@@ -3,16 +3,17 @@
 import math
 from collections import deque
 
+from dvfsd.models.noise import TOLERANCE
+
 # The promise is about whole seconds.
-_WINDOW_S = 1.0
+WINDOW_S = 1.0
 # Time for a lower ceiling to take effect and be measured, before it is lowered again.
-_PATIENCE_S = 0.25
-TOLERANCE = 1.02
+PATIENCE_S = 0.25
 
 
 class CapGuard:
-    def __init__(self, cap: float, top_level: int) -> None:
-        self._cap, self._top = cap, top_level
+    def __init__(self, cap: float, top_level: int, meter_lag_s: float = 0.0) -> None:
+        self._cap, self._top, self._patience_s = cap, top_level, PATIENCE_S + meter_lag_s
         self.highest = top_level  # the level that the planner may not exceed
         self._window: deque[tuple[float, float, int]] = deque()  # seconds, amount and level of each step
         self._seconds = self._amount = self._waited_s = self._waited_amount = 0.0
@@ -30,18 +31,18 @@ class CapGuard:
         window = self._window
         window.append((seconds, reading * seconds, level))
         self._seconds += seconds
-        while self._seconds - window[0][0] >= _WINDOW_S - 1e-6:
+        while self._seconds - window[0][0] >= WINDOW_S - 1e-6:
             self._seconds -= window.popleft()[0]
         # Summed afresh, so that one absurd reading leaves no trace in the rounding.
         self._amount = sum(step[1] for step in window)
         self._waited_s, self._waited_amount = self._waited_s + seconds, self._waited_amount + reading * seconds
-        if self._waited_s < _PATIENCE_S:
+        if self._waited_s < self._patience_s:
             return
         lately, self._waited_s, self._waited_amount = self._waited_amount / self._waited_s, 0.0, 0.0
         # The oldest step may reach beyond the second, and is then counted only in part.
         oldest_s, oldest, _ = window[0]
-        outside = max(self._seconds - _WINDOW_S, 0.0) / oldest_s
-        mean = (self._amount - outside * oldest) / min(self._seconds, _WINDOW_S)
+        outside = max(self._seconds - WINDOW_S, 0.0) / oldest_s
+        mean = (self._amount - outside * oldest) / min(self._seconds, WINDOW_S)
         if mean > TOLERANCE * self._cap and lately > self._cap:
             in_use = max(level for _, _, level in list(window)[-3:])
             self.highest, self._fall, self._rise = (

@@ -8,10 +8,12 @@ from dvfsd.backend import Array
 
 # A setting is tried while it may be the cheapest, by this many standard deviations of its doubt.
 OPTIMISM = 1.5
+# Where feedback will put an error right, this many standard deviations are allowance enough.
+CAUTION = 0.5
 # The cost of a setting that must not be used. Infinity would make NaN of the mixes.
 BARRED = 1e9
 # Each limit that is written interrupts a CPU. A policy gets this many a second, and a few in hand for a surprise.
-WRITES_PER_S, _WRITES_IN_HAND = 2.8, 6.0
+WRITES_PER_S, WRITES_IN_HAND = 2.8, 6.0
 
 
 class Mix(NamedTuple):
@@ -39,6 +41,12 @@ def cheapest_mix(cost: Array, use: Array, limit: float) -> Mix:
     return Mix(int(within[i]), int(beyond[j]), float(shares[i, j]))
 
 
+def cheapest_levels(cost: Array) -> Array:
+    """The cheapest level in each column of [level, load]. Ties go to the faster, and more load never gets less."""
+    levels: Array = np.maximum.accumulate(len(cost) - 1 - cost[::-1].argmin(axis=0))
+    return levels
+
+
 def least_energy(watts: Array, speed: Array, least_speed: float) -> Mix:
     """The least energy for each unit of work, at no less than `least_speed`."""
     mix, alone = cheapest_mix(watts, -speed, -least_speed), np.where(speed >= least_speed, watts / speed, np.inf)
@@ -55,18 +63,18 @@ def plausible_speeds(log_speeds: Array) -> Array:
 
 class WriteBudget:
     def __init__(self) -> None:
-        self._in_hand = _WRITES_IN_HAND
+        self._in_hand = WRITES_IN_HAND
 
     @property
     def scarcity(self) -> float:
         """From 0, with all the writes in hand that may be kept, to 1 with none."""
-        return 1 - self._in_hand / _WRITES_IN_HAND
+        return 1 - self._in_hand / WRITES_IN_HAND
 
     def earn(self, seconds: float) -> None:
-        self._in_hand = min(self._in_hand + WRITES_PER_S * seconds, _WRITES_IN_HAND)
+        self._in_hand = min(self._in_hand + WRITES_PER_S * seconds, WRITES_IN_HAND)
 
-    def spend(self, writes: int = 1, *, urgent: bool = False) -> bool:
+    def spend(self, writes: float = 1, *, urgent: bool = False) -> bool:
         if self._in_hand < writes and not urgent:
             return False
-        self._in_hand = max(self._in_hand - writes, -_WRITES_IN_HAND)
+        self._in_hand = max(self._in_hand - writes, -WRITES_IN_HAND)
         return True

@@ -3,17 +3,18 @@
 import math
 from collections import deque
 
-from dvfsd.backend import Reading, Sample
+from dvfsd.backend import Reading
 from dvfsd.goals._base import Average
-from dvfsd.models.demand import SATURATED
+from dvfsd.models.load import SATURATED
+from dvfsd.models.noise import SURPRISE, TOLERANCE
 from dvfsd.timing import Backoff
 
 # With its busiest CPU below this, a workload is taken to be waiting for work.
 _WAITING = 0.88
 # Below this, too little of its time is spent computing for a faster clock to be worth a test.
 _WORTH_TESTING = 0.4
-_TEST_S = 2.0
-_WORTHWHILE_GAIN = 1.15
+# A test lasts this long, and must raise the rate by this factor, which is beyond a rate's usual wander.
+_TEST_S, _WORTHWHILE_GAIN = 2.0, 1.15
 
 
 class Supply:
@@ -26,8 +27,8 @@ class Supply:
     def __init__(self, target: float) -> None:
         self._target = target
         self.starved = self.testing = False
-        self._waiting_below = _WAITING
-        self._busy, self._rate = Average(0.5), Average(_TEST_S)
+        self._enough_load = math.inf
+        self._busy, self._load, self._rate = Average(0.5), Average(0.5), Average(_TEST_S)
         self._recent: deque[float] = deque(maxlen=3)
         self._retest = Backoff(30.0, 900.0)
         self._before = self._count = self._counted_s = self._uncounted_s = 0.0
@@ -37,12 +38,14 @@ class Supply:
         """The busiest CPU's utilisation of late."""
         return self._busy.mean
 
-    def update(self, sample: Sample, busy: float, reading: Reading | None) -> None:
+    def update(self, now: float, seconds: float, busy: float, load: float, reading: Reading | None) -> None:
+        """`busy` is the busiest CPU's share, and `load` a program's whole share, wherever it ran."""
         # A thread that moves is split between two CPUs for a step, and neither looks fully busy.
         self._recent.append(busy)
         busy = max(self._recent) if not self.starved else busy
-        self._busy.add(sample.seconds, busy * sample.seconds, sample.seconds)
-        self._uncounted_s += sample.seconds
+        self._busy.add(seconds, busy * seconds, seconds)
+        self._load.add(seconds, load * seconds, seconds)
+        self._uncounted_s += seconds
         if reading and reading.total:
             self._rate.add(self._uncounted_s, reading.total, self._uncounted_s)
             self._count, self._counted_s = self._count + reading.total, self._counted_s + self._uncounted_s
@@ -50,18 +53,18 @@ class Supply:
             self._uncounted_s = 0.0
 
         if not self.starved:
-            if self._busy.mean < self._waiting_below and self._busy.weight > 0.4:
+            if self._busy.mean < _WAITING and self._load.mean < self._enough_load and self._busy.weight > 0.4:
                 self._enter(starved=True)
-                self._waiting_below = _WAITING
+                self._enough_load = math.inf
         elif self._busy.mean >= SATURATED + 0.02:
             self._enter(starved=False)
         elif self.testing:
             if self._counted_s + self._uncounted_s >= _TEST_S:
-                self._judge(sample.now)
-        elif self._counted_s >= _TEST_S and self._busy.mean >= _WORTH_TESTING:
+                self._judge(now)
+        elif self._counted_s >= _TEST_S and self._load.mean >= _WORTH_TESTING:
             if self._rate.mean > _WORTHWHILE_GAIN * self._target:
-                self._steer_at(self._busy.mean)
-            elif self._rate.mean < 0.98 * self._target and self._retest.over(sample.now):
+                self._steer()
+            elif TOLERANCE * self._rate.mean < self._target and self._retest.over(now):
                 self._before = self._rate.mean
                 self._enter(starved=True)
                 self.testing = True
@@ -69,13 +72,13 @@ class Supply:
     def _judge(self, now: float) -> None:
         by_chance = self._before * self._counted_s
         self._retest.begin(now)
-        if self._count > max(_WORTHWHILE_GAIN * by_chance, by_chance + 4 * math.sqrt(by_chance)):
-            self._steer_at(self._busy.mean)
+        if self._count > max(_WORTHWHILE_GAIN * by_chance, by_chance + SURPRISE * math.sqrt(by_chance)):
+            self._steer()
         else:
             self._enter(starved=True)
 
-    def _steer_at(self, busy: float) -> None:
-        self._waiting_below = min(0.75 * busy, _WAITING)
+    def _steer(self) -> None:
+        self._enough_load = 0.75 * self._load.mean
         self._enter(starved=False)
 
     def _enter(self, *, starved: bool) -> None:

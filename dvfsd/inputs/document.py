@@ -4,7 +4,7 @@ import difflib
 import os
 import re
 import tomllib
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -62,6 +62,7 @@ class Section:
         self._values: dict[str, Any] = {}
         self._asked: set[str] = set()
         self._children: list[Section] = []
+        self._home = "at the top of the file, above the first [section]"
         for key, value in values.items():
             name = key.strip().lower()
             if name in self._values:
@@ -118,19 +119,28 @@ class Section:
 
     def finish(self) -> None:
         """Raise everything that is wrong with this section and those inside it."""
-        self._refuse_unknown_keys()
+        self._refuse_unknown_keys(list(self._family()))
         if self.problems:
             raise ConfigError(self.problems)
 
     def _child(self, values: dict[str, Any], name: str) -> "Section":
         self._children.append(Section(values, f"{self.place}: {name}", self.folder, self.problems))
+        self._children[-1]._home = f"directly below {name.rstrip(' 0123456789')}"
         return self._children[-1]
 
-    def _refuse_unknown_keys(self) -> None:
-        for key in sorted(self._values.keys() - self._asked):
-            self.complain(key, f"is not a key here; {suggestion(key, self._asked)}")
+    def _family(self) -> Iterator["Section"]:
+        yield self
         for child in self._children:
-            child._refuse_unknown_keys()
+            yield from child._family()
+
+    def _refuse_unknown_keys(self, family: list["Section"]) -> None:
+        """In TOML a key belongs to the heading above it, however it is indented, so it is easily misplaced."""
+        for key in sorted(self._values.keys() - self._asked):
+            homes = dict.fromkeys(s._home for s in family if key in s._asked and s._home != self._home)
+            remedy = f"it belongs {', or '.join(homes)}" if homes else suggestion(key, self._asked)
+            self.complain(key, f"is not a key here; {remedy}")
+        for child in self._children:
+            child._refuse_unknown_keys(family)
 
 
 def _parse(source: str) -> dict[str, Any]:

@@ -4,6 +4,7 @@ import csv
 import math
 import re
 from collections.abc import Collection, Mapping
+from itertools import islice
 from pathlib import Path
 
 from dvfsd.errors import ConfigError
@@ -14,6 +15,8 @@ from dvfsd.logs import printable
 MOST_BYTES = 64 * 2**20
 _MOST_TITLE_LINES = 50
 _QUICK_LINE = 4096
+# How programs write a sample that was not taken.
+_GAPS = frozenset(("", "nan", "null", "none", "na", "n/a", "#n/a", "undefined", "-"))
 
 
 class Sheet:
@@ -29,6 +32,7 @@ class Sheet:
                 ]
                 if sum(map(bool, self.columns)) > 1 and not set(key_columns).isdisjoint(self.columns):
                     self.rows = self._rows_below(number, lines)
+                    self._units = self._take_units()
                     return
         raise self.error(None, f"no header was found; put {example_header} on a line above the numbers")
 
@@ -42,12 +46,33 @@ class Sheet:
             raise self.error(None, f"the columns {' and '.join(found)} say the same thing; keep one")
         return found[0] if found else None
 
+    def drop_gaps(self, *columns: str) -> None:
+        """Leaves out the rows in which any of these was not measured."""
+        for index in map(self.columns.index, columns):
+            self.rows = [row for row in self.rows if row[1][index].lower() not in _GAPS]
+        if not self.rows:
+            raise self.error(None, f"{' or '.join(columns)} is empty in every row; fill it in")
+
+    def is_numeric(self, column: str) -> bool:
+        """By its first few samples. An address or a date is not."""
+        samples = (cell for _, cell in self.cells(column) if cell.lower() not in _GAPS)
+        parts = [split_unit(cell) for cell in islice(samples, 10)]
+        return bool(parts) and all(part and part[1] in ("", "%") and part[0].count(".") < 3 for part in parts)
+
     def cells(self, column: str) -> list[tuple[int, str]]:
         index = self.columns.index(column)
         return [(line, row[index]) for line, row in self.rows]
 
-    def numbers(self, column: str, units: Mapping[str, float], *, optional: bool = False) -> list[float]:
-        """A column in its base unit. `units` must list "" if cells may come without one. Empty cells are NaN."""
+    def numbers(
+        self, column: str, units: Mapping[str, float], *, optional: bool = False, free_unit: bool = False
+    ) -> list[float]:
+        """A column in its base unit. `units` must list "" if cells may come without one. Gaps are NaN."""
+        if (unit := self._units.get(column)) in units and unit:
+            units = {**units, "": units[unit]}
+        elif unit and not free_unit:
+            raise self.error(
+                None, f"the unit {unit!r} under {column} is not known; write one such as {max(units)}"
+            )
         if plain := self._plain_numbers(column, units):
             return plain
         mark = self._decimal_mark([column]) or self._decimal_mark(self.columns)
@@ -55,7 +80,9 @@ class Sheet:
         for line, cell in cells:
             try:
                 if cell not in values:
-                    values[cell] = math.nan if optional and not cell else self._number(cell, units, mark)
+                    values[cell] = (
+                        math.nan if optional and cell.lower() in _GAPS else self._number(cell, units, mark)
+                    )
             except ValueError as error:
                 raise self.error(line, f"{column} {cell!r} {error}") from error
         return [values[cell] for _, cell in cells]
@@ -98,6 +125,18 @@ class Sheet:
         if not rows:
             raise self.error(None, "there are no rows below the header")
         return rows
+
+    def _take_units(self) -> dict[str, str]:
+        """By column, if the first row gives them and no number."""
+        cells = [re.sub(r"^[(\[]|[)\]]$|\s", "", cell).lower() for cell in self.rows[0][1]]
+        if len(self.rows) < 2 or any(re.search(r"\d", cell.removeprefix("1/")) for cell in cells):
+            return {}
+        del self.rows[0]
+        return {
+            column: cell.removeprefix("1")
+            for column, cell in zip(self.columns, cells, strict=False)
+            if cell not in _GAPS
+        }
 
     def _decimal_mark(self, columns: list[str]) -> str | None:
         """The mark that the cells which leave no doubt agree on."""

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dvfsd.inputs.sheet import Sheet
-from dvfsd.inputs.units import DURATION_S, FREQUENCY_KHZ, RATE_PER_S, WATTS
+from dvfsd.inputs.units import DURATION_S, FREQUENCY_KHZ, RATE_PER_S, WATTS, split_unit
 
 HEADER = "freq_khz,uncore_khz,rate_per_s,watts"
 _CORE, _UNCORE = (
@@ -41,11 +41,12 @@ def as_csv(points: Iterable[Point]) -> str:
 
 def read_surface(path: Path) -> Surface:
     sheet = Sheet(path, _CORE, HEADER)
-    khz, uncore = _frequencies(sheet, _CORE), _frequencies(sheet, _UNCORE)
     rate, time = sheet.find({"rate_per_s", "rate"}), sheet.find({"time_s", "seconds"})
-    power = sheet.find({"watts", "busy_watts", "package_watts", "package_w"})
+    power = sheet.find({"watts", "busy_watts", "package_watts", "package_w"}) or sheet.find({"power", "power_w"})
     if not power or bool(rate) == bool(time):
         raise sheet.error(None, "it needs the column watts, and one of rate_per_s and time_s")
+    sheet.drop_gaps(power, rate or time or "")
+    khz, uncore = _frequencies(sheet, _CORE), _frequencies(sheet, _UNCORE)
     work = (
         sheet.numbers(rate, RATE_PER_S.units) if rate else sheet.numbers(time or "", {**DURATION_S.units, "": 1})
     )
@@ -93,7 +94,7 @@ def _frequencies(sheet: Sheet, names: dict[str, str]) -> list[float]:
     units = {**FREQUENCY_KHZ.units, **({"": FREQUENCY_KHZ.units[names[column]]} if names[column] else {})}
     values = [0.0 if math.isnan(khz) else khz for khz in sheet.numbers(column, units, optional=True)]
     for (line, cell), khz in zip(sheet.cells(column), values, strict=True):
-        if cell and not FREQUENCY_KHZ.least <= khz <= FREQUENCY_KHZ.most:
+        if (khz or split_unit(cell)) and not FREQUENCY_KHZ.least <= khz <= FREQUENCY_KHZ.most:
             raise sheet.error(
                 line, f"{column} {cell!r} is {khz:g} kHz, which is no CPU's; check the header's unit"
             )

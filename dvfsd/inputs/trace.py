@@ -1,5 +1,6 @@
 """Traces: a value over time."""
 
+import math
 from itertools import pairwise
 from pathlib import Path
 from statistics import median
@@ -26,13 +27,18 @@ def read_trace(path: Path) -> Trace:
     sheet = Sheet(path, _TIME_COLUMNS, "time_s,value")
     time_column = sheet.find(_TIME_COLUMNS) or ""
     others = [column for column in sheet.columns if column and column != time_column]
+    others = list(filter(sheet.is_numeric, others)) or others
     value_column = others[0] if len(others) == 1 else sheet.find({"value"})
     if not value_column:
         raise sheet.error(None, f"any of {', '.join(others)} could be the load; name that column value")
-    times, values = _seconds(sheet, time_column), sheet.numbers(value_column, {"": 1.0, "%": 0.01})
-    if len({"%" in cell for _, cell in sheet.cells(value_column)}) > 1:
+    times = _seconds(sheet, time_column)
+    values = sheet.numbers(value_column, {"": 1.0, "%": 0.01}, optional=True, free_unit=True)
+    # Through a gap the last value holds, and before the first there is nothing.
+    taken = [index for index, value in enumerate(values) if not math.isnan(value)]
+    cells = sheet.cells(value_column)
+    if len({"%" in cells[index][1] for index in taken}) > 1:
         raise sheet.error(None, "only some values are percentages; write them all one way")
-    if len(times) < 2 or max(values) <= 0:
+    if len(taken) < 2 or max(values[index] for index in taken) <= 0:
         raise sheet.error(None, "a trace needs two or more rows, and a value above zero")
     for index, (line, _) in enumerate(sheet.rows):
         if values[index] < 0:
@@ -40,7 +46,8 @@ def read_trace(path: Path) -> Trace:
         if index and times[index] <= times[index - 1]:
             raise sheet.error(line, "the time is not after the row above; sort by time and remove repeats")
     last_step_s = median(after - before for before, after in pairwise(times))
-    return Trace(tuple(time - times[0] for time in times), tuple(values), times[-1] - times[0] + last_step_s)
+    starts_s, first_s = tuple(times[index] - times[taken[0]] for index in taken), times[taken[0]]
+    return Trace(starts_s, tuple(values[index] for index in taken), times[-1] - first_s + last_step_s)
 
 
 def _seconds(sheet: Sheet, column: str) -> list[float]:

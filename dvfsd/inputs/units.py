@@ -121,11 +121,11 @@ def show_cpus(cpus: Iterable[int]) -> str:
 
 
 def parse_address(value: object) -> tuple[str, int] | None:
-    """A host and a port, or None for "off"."""
+    """A host and a port, or None for "off". The host * is every address, of IPv4 and IPv6."""
     text = str(value).strip()
     if text.lower() in ("off", "false"):
         return None
-    match = re.fullmatch(r"(?:\[([\w:.%]+)\]|([\w.-]+)):([0-9]{1,5})", text, re.ASCII)
+    match = re.fullmatch(r"(?:\[([\w:.%]+)\]|([\w.-]+|\*)):([0-9]{1,5})", text, re.ASCII)
     if not match or int(match[3]) > 65535:
         raise ValueError(f'{value!r} is not an address; write it like "127.0.0.1:9787", "[::]:9787" or "off"')
     return match[1] or match[2], int(match[3])

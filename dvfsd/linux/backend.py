@@ -6,6 +6,7 @@ import time
 from collections.abc import Mapping, Sequence
 from contextlib import ExitStack
 from pathlib import Path
+from typing import TYPE_CHECKING
 from weakref import WeakSet
 
 import numpy as np
@@ -17,34 +18,38 @@ from dvfsd.backend import (
     PowerTable,
     Restraint,
     Sample,
+    Sensors,
+    Shares,
     Source,
     SourceSpec,
     Topology,
     UncoreState,
 )
 from dvfsd.errors import DvfsdError, KernelFileError, reason
-from dvfsd.linux import cgroup
 from dvfsd.linux.cpus import read_cpus
 from dvfsd.linux.knobs.lock import host_lock
 from dvfsd.linux.knobs.steered import Mode
 from dvfsd.linux.knobs.steering import Steering
 from dvfsd.linux.policies import discover, why_no_cpufreq
+from dvfsd.linux.programs.finder import LinuxPrograms
 from dvfsd.linux.sensors import power_supply
 from dvfsd.linux.sensors.boost import BoostWatch
 from dvfsd.linux.sensors.busy_clock import BusyClock, find_counters
 from dvfsd.linux.sensors.energy_model import read_energy_model
 from dvfsd.linux.sensors.frequency import FrequencyReader
+from dvfsd.linux.sensors.instruments import Instruments
 from dvfsd.linux.sensors.perf import PerfSource
 from dvfsd.linux.sensors.pmu import Pmu
 from dvfsd.linux.sensors.procstat import ProcStat
-from dvfsd.linux.sensors.rapl import Rapl
-from dvfsd.linux.sensors.thermal import Thermometer
 from dvfsd.linux.survey import guesses
 from dvfsd.linux.sysfs import CPU, Sysfs
 from dvfsd.linux.udev import Hotplug
 from dvfsd.linux.uncores import discover_uncores
 from dvfsd.logs import Problems, log
-from dvfsd.sources.spec import DEVICE_COUNTERS
+from dvfsd.sources.spec import CONTAINER_LOG, DEVICE_COUNTERS
+
+if TYPE_CHECKING:
+    from dvfsd.sources.opening import TextSource
 
 # udev tells of no driver change, and its events can be lost, so these are also looked at on a timer.
 _POLLED = (f"{CPU}/online", f"{CPU}/intel_pstate/status", f"{CPU}/amd_pstate/status")
@@ -65,12 +70,14 @@ class LinuxBackend:
         self.state_folder: Path | None = sysfs.root / "var/lib/dvfsd"
         names = re.findall(r"(?m)^(?:model name|CPU part)\s*:\s*(.*)", sysfs.read("proc/cpuinfo") or "")
         self.cpu_model = names[0] if names else "unknown"
-        self._thermometer, self._boost = Thermometer(sysfs), BoostWatch()
+        self._instruments, self._boost = Instruments(sysfs, self.problems), BoostWatch()
         self._steering = Steering(sysfs, self.problems, dry_run=dry_run)
+        self.programs = LinuxPrograms(sysfs, lambda: self._stat.interrupts_s())
         self._said: set[str] = set()
         self._held, self._readers = ExitStack(), ExitStack()
         self._perf_sources: WeakSet[PerfSource | Pmu] = WeakSet()
         self._busy_clock: BusyClock | None = None
+        self._last: Sample | None = None
         self._sampled_at = self._looked_at = self._scanned_at = -math.inf
 
     def open(self) -> None:
@@ -86,6 +93,7 @@ class LinuxBackend:
                 for failure in self._steering.restore().failed:
                     self.problems.report("write", "restore", failure)
             held.enter_context(self._readers)
+            held.callback(self.programs.close)
             self._hotplug = Hotplug() if self._sysfs.is_this_host else None
             self._asleep_s = _time_asleep_s()
             self._scan()
@@ -130,7 +138,9 @@ class LinuxBackend:
         )
         if busy is None:
             return None
-        return Sample(now, seconds, busy, self._busy_clock.corrected(busy, khz) if self._busy_clock else khz)
+        self.programs.add(busy, seconds)
+        self._last = Sample(now, seconds, busy, self._busy_clock.corrected(busy, khz) if self._busy_clock else khz)
+        return self._last
 
     def apply(self, band: Band, now: float) -> None:
         if not self.dry_run:
@@ -142,6 +152,8 @@ class LinuxBackend:
             self._steering.apply_uncore(ceilings_khz)
 
     def review(self, now: float) -> None:
+        self.programs.review(now)
+        self._instruments.review(now)
         due = self._hotplug is not None and self._hotplug.happened()
         if now - self._looked_at >= _POLL_S:
             self._looked_at = now
@@ -190,18 +202,27 @@ class LinuxBackend:
             states.append(UncoreState(package, ceiling_khz, max(clocks, default=None), hands_off))
         return states
 
+    def sensor_mistakes(self, sensors: Sensors) -> list[str]:
+        return self._instruments.mistakes(sensors)
+
+    def use_sensors(self, sensors: Sensors) -> None:
+        self._instruments.use(sensors)
+
     def metered_packages(self) -> frozenset[int]:
-        return self._rapl.packages
+        return self._instruments.meter.packages
+
+    def meter_lag_s(self) -> float:
+        return self._instruments.meter.lag_s
 
     def energy_joules(self, now: float) -> Array:
-        joules = self._rapl.joules(now)
+        joules = self._instruments.joules(now, self._last)
         return np.array([joules.get(package, math.nan) for package in self.topology.packages])
 
     def energy_model(self) -> dict[frozenset[int], PowerTable]:
         return read_energy_model(self._sysfs)
 
     def temperature_celsius(self) -> float | None:
-        return self._thermometer.celsius()
+        return self._instruments.thermometer.celsius()
 
     def on_battery(self) -> bool:
         return power_supply.on_battery(self._sysfs)
@@ -210,13 +231,10 @@ class LinuxBackend:
         members = (cpu for policy in self.topology.policies for cpu in policy.members)
         return read_cpus(self._sysfs, f"{CPU}/present").union(members)
 
-    def unit_cpus(self, unit: str) -> frozenset[int] | None:
-        return cgroup.unit_cpus(self._sysfs, unit)
-
-    def open_source(self, spec: SourceSpec, cpus: Sequence[int]) -> Source:
+    def open_source(self, spec: SourceSpec, cpus: Sequence[int], shares: Shares | None = None) -> Source:
         scheme, _, name = spec.location.partition(":")
         if scheme == "perf":
-            source = PerfSource(self._sysfs, name, cpus, spec.poll_s)
+            source = PerfSource(self._sysfs, name, cpus, spec.poll_s, shares)
             self._perf_sources.add(source)
             return source
         # These bring psutil, http.client and ssl with them, which the default goal has no use for.
@@ -224,9 +242,17 @@ class LinuxBackend:
             from dvfsd.linux.sensors.devices import DeviceSource
 
             return DeviceSource(self._sysfs, spec)
+        return self.open_text_source(spec)
+
+    def open_text_source(self, spec: SourceSpec) -> "TextSource":
+        from dvfsd.sources.container_log import ContainerLog
+        from dvfsd.sources.log import LogSource
         from dvfsd.sources.opening import open_text_source
 
-        return open_text_source(spec)
+        if not spec.location.startswith(CONTAINER_LOG):
+            return open_text_source(spec)
+        name = spec.location.removeprefix(CONTAINER_LOG)
+        return LogSource(spec, ContainerLog(self._sysfs.root, lambda: self.programs.containers.log_of(name)))
 
     def open_counters(self, spec: SourceSpec | None, cpus: Sequence[int]) -> CpuCounters:
         if spec:
@@ -261,7 +287,9 @@ class LinuxBackend:
         self._readers.close()
         for source in self._perf_sources:
             source.close()
-        self._band, self._rapl = self.topology.open_band, Rapl(sysfs)
+        self._band, self._last = self.topology.open_band, None
+        self._instruments.follow(self.topology)
+        self.programs.use(self.topology.cpus)
         self._stat = ProcStat(sysfs, self.topology.cpus)
         self._frequency = FrequencyReader(sysfs, self.problems, found)
         self._boost.follow(sysfs, found)

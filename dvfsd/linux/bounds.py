@@ -29,6 +29,16 @@ class Bounds(NamedTuple):
     shown: bool = True  # whether the limit files show that cap and that lift
     default_floor_khz: int = 0
     turbo_off: bool = False
+    boost: int | None = None  # the switch of the drivers that are not Intel's. Turning it may rewrite the ceiling
+    first_floor_khz: int = (
+        0  # unlike the default floor this is a request, so it does not come back once it is unset
+    )
+
+    def is_first_floor(self, khz: int) -> bool:
+        return (
+            self.first_floor_khz > self.lowest_khz
+            and abs(khz - self.first_floor_khz) <= self.first_floor_khz // 100
+        )
 
     @property
     def open_ceiling_khz(self) -> int:
@@ -53,12 +63,20 @@ class Bounds(NamedTuple):
 def read_bounds(sysfs: Sysfs, folder: str, driver: Driver) -> Bounds:
     if not driver.merges_requests:
         return Bounds()
-    table = _table(" ".join(sysfs.read(f"{folder}/scaling_{k}_frequencies") or "" for k in ("available", "boost")))
-    lowest_khz = sysfs.number(f"{folder}/cpuinfo_min_freq") or 0
-    highest_khz = min(sysfs.number(f"{folder}/cpuinfo_max_freq") or NO_CEILING, table[-1] if table else NO_CEILING)
-    bounds = Bounds(lowest_khz, highest_khz, table)
+    plain, boosted = (sysfs.read(f"{folder}/scaling_{kind}_frequencies") or "" for kind in ("available", "boost"))
+    lowest_khz, top_khz = (sysfs.number(f"{folder}/cpuinfo_{end}_freq") or 0 for end in ("min", "max"))
+    switches = () if driver.intel_switches else map(sysfs.number, (f"{folder}/boost", SWITCHES[3]))
+    boost = min((switch for switch in switches if switch is not None), default=None)
+    if boost and plain and not driver.top_entry_boosts and top_khz > max(_table(plain), default=0):
+        boosted += f" {top_khz}"
+    # With boost off, some kernels go on showing the boosted clock as the hardware's highest.
+    table = _table(plain if boost == 0 else f"{plain} {boosted}")
+    highest_khz = min(top_khz or NO_CEILING, table[-1] if table else NO_CEILING)
+    bounds = Bounds(lowest_khz, highest_khz, table, boost=boost)
     if driver.intel_switches:
         return _with_intel_switches(sysfs, folder, driver, bounds)
+    if driver.may_start_with_a_floor:
+        bounds = bounds._replace(first_floor_khz=_lowest_nonlinear_khz(sysfs, folder, lowest_khz))
     if 0 < (bios_khz := sysfs.number(f"{folder}/bios_limit") or 0) < highest_khz:
         bounds = bounds._replace(cap_khz=bios_khz, cap_cause="firmware (bios_limit)")
     if driver.default_floor_file and _has_default_floor(sysfs):
@@ -82,6 +100,20 @@ def _with_intel_switches(sysfs: Sysfs, folder: str, driver: Driver, bounds: Boun
     if least and (lift_khz := -(-turbo_khz * least // 100)) > bounds.lowest_khz:
         bounds = bounds._replace(lift_khz=min(lift_khz, bounds.highest_khz))
     return bounds
+
+
+def _lowest_nonlinear_khz(sysfs: Sysfs, folder: str, lowest_khz: int) -> int:
+    """As the kernel converts CPPC's scale: through its lowest and its nominal point, or else in proportion."""
+    cppc = f"{CPU}/cpu{min(read_cpus(sysfs, f'{folder}/related_cpus'), default=0)}/acpi_cppc"
+    if not (perf := sysfs.number(f"{cppc}/lowest_nonlinear_perf")):
+        return 0
+    lowest, nominal, nominal_mhz, lowest_mhz = (
+        sysfs.number(f"{cppc}/{name}") or 0
+        for name in ("lowest_perf", "nominal_perf", "nominal_freq", "lowest_freq")
+    )
+    if nominal_mhz and lowest_mhz and nominal > lowest:
+        return lowest_khz + (1000 * nominal_mhz - lowest_khz) * (perf - lowest) // (nominal - lowest)
+    return lowest_khz * perf // lowest if lowest else 0
 
 
 def _has_default_floor(sysfs: Sysfs) -> bool:

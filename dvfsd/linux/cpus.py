@@ -1,14 +1,18 @@
 """Lists of CPUs, and the folders of their cpufreq policies."""
 
 import re
+from functools import lru_cache
 
 from dvfsd.inputs.units import parse_cpus
 from dvfsd.linux.sysfs import CPU, Sysfs
 
+# Every program's cpuset is read again and again, and most are alike.
+_parsed = lru_cache(maxsize=32)(parse_cpus)
+
 
 def read_cpus(sysfs: Sysfs, path: str) -> frozenset[int]:
     try:
-        return parse_cpus((sysfs.read(path) or "").partition("\n")[0])
+        return _parsed((sysfs.read(path) or "").partition("\n")[0])
     except ValueError:
         return frozenset()
 

@@ -24,6 +24,8 @@ class Driver(NamedTuple):
     top_entry_boosts: bool = False
     # schedutil drives it past the policy's record of the clock, so a static governor that follows may set nothing.
     bypasses_record: bool = False
+    # Its first request for a floor may be CPPC's lowest nonlinear frequency, as on newer cppc_cpufreq.
+    may_start_with_a_floor: bool = False
     refusal: str = ""
 
 
@@ -39,7 +41,7 @@ _DRIVERS = {
     UNCORE: Driver("min_freq_khz", "max_freq_khz", merges_requests=False),
 }
 # cppc_cpufreq and the Arm SoC drivers.
-_PLAIN = Driver()
+_PLAIN = Driver(may_start_with_a_floor=True)
 
 
 def driver_named(name: str) -> Driver:

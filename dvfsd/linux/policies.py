@@ -74,6 +74,7 @@ def _describe(
         top_khz = hardware_khz = max(hardware_khz, boost_khz.get(high, 0), high)
     latency_ns = sysfs.number(f"{folder}/cpuinfo_transition_latency") or 0
     efficient_file = domain.driver.default_floor_file
+    siblings = read_cpus(sysfs, f"{CPU}/cpu{min(cpus)}/topology/thread_siblings_list")
     return Policy(
         number=number,
         cpus=tuple(sorted(cpus)),
@@ -83,9 +84,12 @@ def _describe(
         hardware_max_khz=hardware_khz,
         driver=domain.driver_name,
         switch_s=latency_ns / 1e9 if 0 < latency_ns <= _LONGEST_SWITCH_NS else 0.0,
-        efficient_khz=(sysfs.number(f"{folder}/{efficient_file}") or 0) if efficient_file else 0,
+        efficient_khz=(sysfs.number(f"{folder}/{efficient_file}") or 0)
+        if efficient_file
+        else domain.floor.found * domain.has_default_floor,
         base_khz=domain.bounds.base_khz,
         eager=governors.is_eager(sysfs, domain),
+        tied_cpus=tuple(sorted((siblings | read_cpus(sysfs, f"{folder}/freqdomain_cpus")) - members)),
     )
 
 

@@ -5,6 +5,7 @@ from collections import defaultdict
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from dvfsd.backend import Sensors
 from dvfsd.errors import DvfsdError, SourceError
 from dvfsd.inputs.units import FREQUENCY_KHZ, show_cpus
 from dvfsd.linux.bounds import NO_CEILING, NO_FLOOR
@@ -13,13 +14,16 @@ from dvfsd.linux.knobs.domain import Domain
 from dvfsd.linux.knobs.steered import Steered
 from dvfsd.linux.knobs.steering import Steering
 from dvfsd.linux.policies import Found, discover, may_boost, why_no_cpufreq
+from dvfsd.linux.programs.cgroups import VERSION_1, Cgroups
 from dvfsd.linux.rivals import running_rivals
 from dvfsd.linux.sensors.busy_clock import find_counters
 from dvfsd.linux.sensors.energy_model import read_energy_model
+from dvfsd.linux.sensors.hwmon import channels
+from dvfsd.linux.sensors.meters import find_meter
 from dvfsd.linux.sensors.perf import DEVICES, PerfSource
 from dvfsd.linux.sensors.power_supply import system_batteries
 from dvfsd.linux.sensors.procstat import parse
-from dvfsd.linux.sensors.rapl import Rapl, package_zones
+from dvfsd.linux.sensors.rapl import package_zones
 from dvfsd.linux.sensors.thermal import Thermometer
 from dvfsd.linux.sysfs import CPU, Sysfs
 from dvfsd.linux.uncores import discover_uncores
@@ -38,7 +42,7 @@ class Survey(NamedTuple):
     checks: list[Check]
 
 
-def survey(root: Path) -> Survey:
+def survey(root: Path, sensors: Sensors) -> Survey:
     sysfs, checks = Sysfs(root), []
     steering = Steering(sysfs, Problems(), dry_run=True)
     try:
@@ -60,7 +64,13 @@ def survey(root: Path) -> Survey:
     ]
     checks += [_cpufreq(sysfs, found, rows), _utilisation(sysfs)]
     checks += [_delivered(sysfs, found[0]), *_other_limits(sysfs, steering.policies)] if found else []
-    checks += [_uncore(uncores), _meter(sysfs), _instructions(sysfs, found), *_surroundings(sysfs)]
+    checks += [
+        _uncore(uncores),
+        _meter(sysfs, found, sensors),
+        _instructions(sysfs, found),
+        _programs(sysfs),
+        *_surroundings(sysfs, sensors),
+    ]
     return Survey(rows, checks)
 
 
@@ -76,8 +86,9 @@ def guesses(domain: Domain) -> list[str]:
         notes.append(
             "under a configurable TDP, any ceiling in the turbo range becomes the maximum, so none is used"
         )
-    if bounds.default_floor_khz and domain.floor.found == NO_FLOOR:
-        notes.append("the floor is taken to be amd-pstate's default, which only a cap will go beneath")
+    if domain.has_default_floor:
+        driver = domain.driver_name.removesuffix("-epp")
+        notes.append(f"the floor is taken to be {driver}'s default, which only a cap will go beneath")
     return notes
 
 
@@ -164,17 +175,20 @@ def _delivered(sysfs: Sysfs, found: Found) -> Check:
     return Check("frequency", False, "no reading, so the ceiling is assumed", "a kernel with CONFIG_CPU_FREQ_STAT")
 
 
-def _meter(sysfs: Sysfs) -> Check:
-    if packages := Rapl(sysfs).packages:
-        return Check("energy meter", True, f"RAPL on package {show_cpus(packages)}")
+def _meter(sysfs: Sysfs, found: list[Found], sensors: Sensors) -> Check:
+    if (meter := find_meter(sysfs, sorted({each.policy.package for each in found}), sensors)).packages:
+        return Check("energy meter", True, f"{meter.name} on package {show_cpus(meter.packages)}")
     if package_zones(sysfs) and os.geteuid():
         return Check("energy meter", True, "RAPL, which only root may read")
+    others = ", ".join(dict.fromkeys(map(str, channels(sysfs, "power", "energy"))))
     stand_in = "the kernel's energy model" if read_energy_model(sysfs) else "a prior"
     return Check(
         "energy meter",
         False,
         f"none, so watts come from {stand_in}",
-        "modprobe intel_rapl_msr, or give a [[power]] table",
+        f"if one of {others} measures the CPU, name it in [sensors]"
+        if others
+        else "modprobe intel_rapl_msr, or give a [[power]] table",
     )
 
 
@@ -192,12 +206,27 @@ def _instructions(sysfs: Sysfs, found: list[Found]) -> Check:
     return Check("instructions", True, "counted by perf")
 
 
-def _surroundings(sysfs: Sysfs) -> list[Check]:
-    celsius, batteries, rivals = Thermometer(sysfs).celsius(), system_batteries(sysfs), running_rivals(sysfs)
+def _programs(sysfs: Sysfs) -> Check:
+    cgroups = Cgroups(sysfs)
+    if cgroups.only_version_1:
+        return Check("programs", False, *VERSION_1.split("; ", 1))
+    if not sysfs.exists(f"{cgroups.root}/cgroup.procs"):
+        return Check("programs", False, "no cgroup tree", "mount cgroup2 on /sys/fs/cgroup")
+    return Check(
+        "programs", True, f"followed by cgroup, in the {'hybrid' if cgroups.hybrid else 'unified'} layout"
+    )
+
+
+def _surroundings(sysfs: Sysfs, sensors: Sensors) -> list[Check]:
+    celsius, batteries, rivals = (
+        Thermometer(sysfs, sensors.thermometer).celsius(),
+        system_batteries(sysfs),
+        running_rivals(sysfs),
+    )
     return [
         Check("temperature", True, f"{celsius:.0f} °C")
         if celsius
-        else Check("temperature", False, "no CPU sensor, so no max_temperature", "modprobe coretemp or k10temp"),
+        else Check("temperature", False, "no CPU sensor", "modprobe coretemp or k10temp"),
         Check("battery", True, "present" if batteries else "none, so on_battery never applies"),
         *(Check("rival", False, f"{name} also sets the frequency", remedy) for name, remedy in rivals.items()),
         *[Check("rival", True, "none is running")] * (not rivals),

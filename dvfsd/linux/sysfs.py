@@ -19,7 +19,7 @@ class Sysfs:
         # Most descriptors are left for perf counters, sources and clients.
         self.spare_descriptors = max(min(resource.getrlimit(resource.RLIMIT_NOFILE)[0], 2**16) - 256, 0) // 3
 
-    @property
+    @cached_property
     def is_this_host(self) -> bool:
         """Whether system calls such as perf_event_open describe the same machine as the files do."""
         return self.root.resolve() == Path("/")
@@ -47,6 +47,31 @@ class Sysfs:
         finally:
             os.close(descriptor)
 
+    def read_whole(self, path: str) -> bytes:
+        """As `read_bytes`, for a list that the kernel hands out in pieces."""
+        try:
+            with open(self._prefix + path, "rb", buffering=0) as file:
+                return file.readall()
+        except OSError:
+            return b""
+
+    def hold(self, paths: Sequence[str]) -> list[int]:
+        """A descriptor for each, if they can all be opened and spared, and else none."""
+        descriptors: list[int] = []
+        try:
+            for path in paths if len(paths) <= self.spare_descriptors else ():
+                descriptors.append(self.open(path))
+                self.spare_descriptors -= 1
+        except OSError:
+            self.release(descriptors)
+        return descriptors
+
+    def release(self, descriptors: list[int]) -> None:
+        """Closes them, and empties the list."""
+        self.spare_descriptors += len(descriptors)
+        while descriptors:
+            os.close(descriptors.pop())
+
     def read(self, path: str) -> str | None:
         return self.read_bytes(path).decode(errors="replace").strip() or None
 
@@ -63,8 +88,21 @@ class Sysfs:
         except OSError:
             return []
 
+    def folders(self, folder: str) -> list[str]:
+        try:
+            with os.scandir(self._prefix + folder) as entries:
+                return sorted(entry.name for entry in entries if entry.is_dir(follow_symlinks=False))
+        except OSError:
+            return []
+
     def exists(self, path: str) -> bool:
         return os.path.exists(self._prefix + path)
+
+    def link(self, path: str) -> str | None:
+        try:
+            return os.readlink(self._prefix + path)
+        except OSError:
+            return None
 
     def inode(self, path: str) -> int | None:
         try:
@@ -109,9 +147,7 @@ class Gauges:
         return held + [self._sysfs.read_bytes(path) for path in self._unheld] if self._unheld else held
 
     def close(self) -> None:
-        self._sysfs.spare_descriptors += len(self._descriptors)
-        while self._descriptors:
-            os.close(self._descriptors.pop())
+        self._sysfs.release(self._descriptors)
         self._unheld = self._paths
 
 

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Callable
+from itertools import takewhile
 
 from dvfsd.linux.drivers import UNCORE
 from dvfsd.linux.knobs.domain import Domain
@@ -9,6 +10,7 @@ from dvfsd.linux.policies import steps_between
 from dvfsd.linux.sysfs import CPU, Sysfs
 
 _FOLDER = f"{CPU}/{UNCORE}"
+_IO_DIES = 2
 
 
 def discover_uncores(
@@ -25,9 +27,8 @@ def discover_uncores(
         if match := re.fullmatch(r"package_(\d+)_die_\d+", name):
             dies.setdefault(int(match[1]), []).append(folder)
         elif re.fullmatch(r"uncore\d+", name) and (package := sysfs.number(f"{folder}/package_id")) is not None:
-            # Older kernels do not say which domains have cores.
-            has_cores = "core" in (sysfs.read(f"{folder}/agent_types") or "core").split()
-            domains.setdefault(package, []).extend([folder] * has_cores)
+            domains.setdefault(package, []).append(folder)
+    domains = {package: _with_cores(sysfs, folders) for package, folders in domains.items()}
     found: dict[int, dict[str, tuple[int, ...]]] = {}
     for package, folders in sorted((dies | domains).items()):
         for folder in folders:
@@ -36,3 +37,16 @@ def discover_uncores(
                 if high_khz < 10**8:
                     found.setdefault(package, {})[folder] = steps_between((), low_khz, high_khz)
     return found
+
+
+def _with_cores(sysfs: Sysfs, folders: list[str]) -> list[str]:
+    """Of one package's domains. One that cannot be placed is left alone."""
+    agents = {folder: (sysfs.read(f"{folder}/agent_types") or "").split() for folder in folders}
+    if any(agents.values()) or len(folders) == 1:
+        return [folder for folder in folders if "core" in agents[folder] or not any(agents.values())]
+    # Linux 6.12 does not say. Xeon 6 numbers its compute dies from 0, with like limits, before two I/O dies.
+    numbers = {folder: sysfs.number(f"{folder}/domain_id") for folder in folders}
+    tops_khz = {numbers[folder]: sysfs.number(f"{folder}/initial_max_freq_khz") for folder in folders}
+    first = range(max(len(tops_khz) - _IO_DIES, 1))
+    placed = set(takewhile(lambda number: number in tops_khz and tops_khz[number] == tops_khz[0], first))
+    return [folder for folder in folders if numbers[folder] in placed]

@@ -7,19 +7,22 @@ import numpy as np
 
 from dvfsd.backend import Array
 from dvfsd.models.levels import Levels, Setting
-from dvfsd.models.noise import SURPRISE, Noise
+from dvfsd.models.load import TICK_S
+from dvfsd.models.noise import JITTER, SURPRISE, Noise
 from dvfsd.models.priors import Prior
 
 # The first states. LATE is how many seconds a new limit takes to act. TALLY is for a running sum over the shape:
 # as a state, it is put right whenever the shape turns out to have been otherwise.
-SCALE, LATE, TALLY = 0, 1, 2
-_SCALARS = ((0.0, 100.0), (0.01, 0.03), (0.0, 0.0))
-# The delay itself varies, by this share of its mean.
-LATE_SPREAD = 0.6
+SCALE, LATE, TALLY, FIRST_FREE = range(4)
+# The deviation of a log about which nothing is known.
+_UNKNOWN = 100.0
+# A limit acts at the next scheduler tick, or some ticks later on a CPU that has none. The delay itself varies by
+# this share of its mean.
+_LATE_DEVIATION_S, LATE_SPREAD = 0.03, 0.6
 # With no news, a curve is as doubtful as its prior after this long.
 SHAPE_MEMORY_S = 20000.0
-# A new phase keeps this much of the last one's shape.
-_KINSHIP = 0.7
+# A workload whose scale wanders has a shape that wanders too: by this many priors for each unit of that variance.
+SHAPE_DRIFT = 50.0
 # Measured servers draw up to this much less at one step than at a slower one.
 _MOST_DIP = 0.1
 
@@ -29,7 +32,7 @@ class Layout:
 
     def __init__(self, levels: Levels, prior: Prior, more: Sequence[tuple[float, float]] = ()) -> None:
         """`more` adds scalar states, each with its mean and standard deviation."""
-        scalars = [*_SCALARS, *more]
+        scalars = [(0.0, _UNKNOWN), (TICK_S, _LATE_DEVIATION_S), (0.0, 0.0), *more]
         first, cores = len(scalars), len(levels.shares)
         self.size = first + len(prior.mean)
         self.core, self.uncore = slice(first, first + cores), slice(first + cores, self.size)
@@ -67,7 +70,7 @@ class Layout:
 
 class Curve:
     def __init__(
-        self, levels: Levels, prior: Prior, jitter: float, more: Sequence[tuple[float, float]] = ()
+        self, levels: Levels, prior: Prior, more: Sequence[tuple[float, float]] = (), jitter: float = JITTER
     ) -> None:
         self.layout = Layout(levels, prior, more)
         self.x, self.P = self.layout.x.copy(), self.layout.P.copy()
@@ -97,7 +100,7 @@ class Curve:
     def new_phase(self, share: float = 1.0) -> None:
         """That `share` of the workload has changed."""
         self.P[SCALE, SCALE] += share**2
-        self.widen_shape((1 - _KINSHIP**2) * share**2)
+        self.widen_shape(share**2)
         self.calm_s, self._since_move = 0.0, 2
 
     def note_move(self, move: Array) -> None:
@@ -121,9 +124,10 @@ class Curve:
         self._unmoved = (late - 1) * change or math.inf
         return H, predicted
 
-    def measure(self, log_value: float, row: Array, seconds: float) -> bool:
-        """One step's mean. Returns whether it showed a new phase."""
+    def measure(self, log_value: float, row: Array, seconds: float, misfit: float = 0.0) -> bool:
+        """One step's mean, which the row describes to that variance. Returns whether it showed a new phase."""
         H, shape = self.blend(row, seconds)
+        self._mistimed += misfit
         return self.correct_scale(H + self.layout.unit[SCALE], log_value - self.x[SCALE] - shape, seconds)
 
     def correct_scale(self, H: Array, y: float, seconds: float) -> bool:

@@ -11,14 +11,15 @@ import numpy as np
 
 from dvfsd.backend import Array, PowerTable, Topology
 from dvfsd.estimation import Estimate, RecursiveLeastSquares
+from dvfsd.models.noise import SURPRISE
 
 # Switching power is C V² f. Voltage is flat at low steps (x) and rises with frequency above them (x³).
 PRIOR_SHAPE = np.array([0.1, 0.0, 0.4, 0.5])
 _FORGETTING = 1 - 1 / 600  # about half an hour
 _MISFIT = 0.05  # relative error of one sample
-_TRUSTED_ERROR = 0.1
+_TRUSTED_ERROR = 0.1  # a looser fit is no better than the prior
 _CHECKED_SHARES = np.array([0.4, 0.7, 1.0])
-_BUSY_TERMS, _SURE_DEVIATIONS = np.array([0.0, 1.0, 1.0, 1.0]), 3.0
+_BUSY_TERMS = np.array([0.0, 1.0, 1.0, 1.0])
 
 
 def _basis(x: Array) -> Array:
@@ -82,7 +83,7 @@ class LearnedPower:
         fit, x = self._fits[package], np.append(khz, than_khz) / self._top_khz[self._packages.index(package)]
         per_cycle = _basis(x) * _BUSY_TERMS / x[:, None]
         phi = per_cycle[:-1] - per_cycle[-1]
-        dearer: Array = phi @ fit.x > _SURE_DEVIATIONS * _errors(phi, fit)
+        dearer: Array = phi @ fit.x > SURPRISE * _errors(phi, fit)
         return dearer
 
     @staticmethod

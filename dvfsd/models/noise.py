@@ -6,7 +6,12 @@ from dvfsd.estimation import InnovationMonitor
 
 # Beyond this many standard deviations, an innovation is a hiccup or a new phase, and not noise.
 SURPRISE = 4.0
+# Meters, counters and tables are good to about this factor, so a smaller difference is none.
+TOLERANCE = 1.02
+# Each innovation moves a noise level by about this share, so a level rests on the last few dozen.
 _RATE = 0.06
+# The variance of a log over one second, until it is measured: counters and meters are good to about 0.7 %.
+JITTER = 5e-5
 # Log variances, for each second. From steady for hours to changing by the second.
 _LEAST_DRIFT, _FIRST_DRIFT, _MOST_DRIFT = 1e-7, 1e-5, 0.3
 
@@ -14,7 +19,7 @@ _LEAST_DRIFT, _FIRST_DRIFT, _MOST_DRIFT = 1e-7, 1e-5, 0.3
 class Noise:
     """White innovations of unit size are the aim. Runs of one sign ask for drift, and size alone for jitter."""
 
-    def __init__(self, jitter: float) -> None:
+    def __init__(self, jitter: float = JITTER) -> None:
         self.drift = _FIRST_DRIFT  # variance of the log, gained each second
         self.jitter = jitter  # variance of the log's mean over one second
         self.timing_s2 = 1e-5  # variance of the moment at which a count was taken

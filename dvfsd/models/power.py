@@ -7,11 +7,11 @@ import numpy as np
 
 from dvfsd.backend import Array, Policy, PowerTable, Topology
 from dvfsd.models.learned_power import PRIOR_SHAPE, LearnedPower, polynomial_table
+from dvfsd.models.levels import Levels
+from dvfsd.models.noise import TOLERANCE
 
 # Only the prior's shape steers anything. Its size just gives modelled watts a plausible scale.
 _PRIOR_WATTS_PER_CPU = 8.0
-# A table is not exact enough to show a smaller gain.
-_WORTH_RACING = 1.02
 
 
 class PowerModel:
@@ -26,6 +26,7 @@ class PowerModel:
     ) -> None:
         self._topology, self._learned = topology, learned
         self._given, self._firmware = _per_cpu(given), _per_cpu(firmware)
+        self.meter_lag_s = 0.0  # how long a change of power takes to show in full
         self.refresh()
 
     def refresh(self) -> None:
@@ -50,24 +51,57 @@ class PowerModel:
         """The busy and the idle watts of one of the policy's CPUs."""
         return _interpolate(self._tables[policy.number], khz)
 
+    def curve(self, levels: Levels, busy: Array | float) -> Array:
+        """The watts of all the CPUs at each level, when they are that `busy` there."""
+        watts, policies = np.zeros(len(levels.khz)), levels.topology.policies
+        for index, cpus in self._kinds(levels):
+            busy_watts, idle_watts = self.at(policies[index], levels.ranked_khz[..., index])
+            watts += cpus * (idle_watts.mean(axis=1) + busy * (busy_watts - idle_watts).mean(axis=1))
+        return watts
+
+    def is_given(self, levels: Levels) -> bool:
+        return self.origins[levels.topology.policies[0].number] == "table"
+
+    def lowest_efficient(self, levels: Levels) -> int:
+        """The lowest level that neither the table nor firmware shows to be wasteful."""
+        policies, khz = levels.topology.policies, levels.khz
+        counts = (int((khz[:-1, k] < self.efficient_khz(policies[k])).sum()) for k, _ in self._kinds(levels))
+        return max(levels.lowest_efficient, *counts)
+
+    def _kinds(self, levels: Levels) -> list[tuple[int, int]]:
+        """One of each kind of policy, by its index, with the CPUs of all that are like it."""
+        kinds: dict[tuple[int, int], tuple[int, int]] = {}
+        for index, policy in enumerate(levels.topology.policies):
+            key = id(self._tables[policy.number]), hash(policy.steps_khz)
+            first, cpus = kinds.get(key, (index, 0))
+            kinds[key] = first, cpus + len(policy.cpus)
+        return list(kinds.values())
+
     def efficient_khz(self, policy: Policy) -> float:
         """The slowest step at which work costs no more than racing through it at a faster one, and idling."""
         khz = np.array(policy.steps_khz, dtype=float)
         busy_watts, idle_watts = self.at(policy, khz)
         cost = (busy_watts - idle_watts.min()) / khz
-        wasteful = cost > _WORTH_RACING * cost.min()
+        wasteful = cost > TOLERANCE * cost.min()
         if self.origins[policy.number] == "learned":
             # A fit is loosest at the slow end, and a floor would keep it from ever learning better.
             wasteful &= self._learned.surely_dearer(policy.package, khz, khz[cost.argmin()])
         return float(khz[wasteful.argmin()])
 
+    def parts(self, khz: Array) -> tuple[Array, Array]:
+        """What one CPU of each policy draws when idle, and what work adds, with policies on the last axis."""
+        if len(self._groups) == 1:
+            busy_watts, idle_watts = _interpolate(self._groups[0][0], khz)
+        else:
+            busy_watts, idle_watts = np.empty_like(khz), np.empty_like(khz)
+            for table, indices in self._groups:
+                busy_watts[..., indices], idle_watts[..., indices] = _interpolate(table, khz[..., indices])
+        return idle_watts, busy_watts - idle_watts
+
     def watts(self, busy: Array, khz: Array) -> Array:
         """Each policy's power at a utilisation and a frequency, with policies on the last axis."""
-        watts = np.empty_like(khz)
-        for table, indices in self._groups:
-            busy_watts, idle_watts = _interpolate(table, khz[..., indices])
-            watts[..., indices] = idle_watts + (busy_watts - idle_watts) * busy[..., indices]
-        total: Array = watts * self._topology.sizes
+        idle_watts, active_watts = self.parts(khz)
+        total: Array = (idle_watts + active_watts * busy) * self._topology.sizes
         return total
 
 

@@ -5,12 +5,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dvfsd.backend import Array, Topology
+from dvfsd.backend import Array
 from dvfsd.models.levels import Levels
 from dvfsd.models.power import PowerModel
 
-# Time for each item is cycles / f and a stall. Exponents above 1 let the two overlap, as under a bandwidth limit.
-_STALLS, _OVERLAPS = (0.0, 0.1, 0.3, 0.5, 0.7, 0.85, 0.97), (1.0, 2.0, 4.0)
+# Time for each item is cycles / f and a stall, of which any share is as likely as another. Exponents above 1 let
+# the two overlap, as under a bandwidth limit.
+_STALLS, _OVERLAPS = np.linspace(0, 1, 8), np.geomspace(1, 4, 3)
 # An operator's table was measured, though not with this workload.
 _TABLE_DOUBT = 0.4
 
@@ -26,16 +27,9 @@ def speed_prior(levels: Levels) -> Prior:
     return _joined(_speed(levels.shares), _speed(levels.uncore_shares))
 
 
-def model_watts(levels: Levels, topology: Topology, power: PowerModel, busy: Array | float) -> tuple[Array, float]:
-    """The power model's watts at each level, with the CPUs that `busy` there, and how far to doubt them."""
-    watts = np.zeros(len(levels.khz))
-    for index, policy in enumerate(topology.policies):
-        busy_watts, idle_watts = power.at(policy, levels.khz[:, index])
-        watts += len(policy.cpus) * (idle_watts + busy * (busy_watts - idle_watts))
-    return watts, _TABLE_DOUBT if power.origins[topology.policies[0].number] == "table" else 1.0
-
-
-def watts_prior(levels: Levels, watts: Array, doubt: float) -> Prior:
+def watts_prior(levels: Levels, power: PowerModel, busy: Array | float) -> Prior:
+    """From the power model, with the CPUs that `busy` at each level."""
+    watts, doubt = power.curve(levels, busy), _TABLE_DOUBT if power.is_given(levels) else 1.0
     mean = np.log(watts / watts[-1])
     # The share of power that follows the clock depends on how many cores are busy, and with what.
     core = mean, doubt**2 * (0.5**2 * np.outer(mean, mean) + _wander(levels.shares, 0.12, top_step=0.1, own=0.015))
@@ -44,6 +38,13 @@ def watts_prior(levels: Levels, watts: Array, doubt: float) -> Prior:
     return _joined(
         core, (mean, 0.6**2 * np.outer(mean, mean) + _wander(levels.uncore_shares, 0.08, top_step=0.02))
     )
+
+
+def energy_prior(levels: Levels, power: PowerModel) -> Prior:
+    """Of the energy that a unit of work adds to the idle power."""
+    watts = power.curve(levels, 1.0) - power.curve(levels, 0.0)[0]
+    mean = np.log(np.maximum(watts, 1e-9) / watts[-1] / levels.shares)
+    return Prior(np.r_[mean, np.zeros(len(levels.uncore_shares))], watts_prior(levels, power, 1.0).covariance)
 
 
 def _speed(shares: Array) -> tuple[Array, Array]:

@@ -10,20 +10,19 @@ import math
 import numpy as np
 
 from dvfsd.backend import Array
-from dvfsd.models.curve import LATE, LATE_SPREAD, SCALE, SHAPE_MEMORY_S, Layout
+from dvfsd.models.curve import LATE, LATE_SPREAD, SCALE, SHAPE_DRIFT, SHAPE_MEMORY_S, Layout
 from dvfsd.models.levels import Levels
-from dvfsd.models.noise import SURPRISE, Noise
+from dvfsd.models.noise import JITTER, SURPRISE, Noise
 from dvfsd.models.priors import speed_prior
 
+# Each has a covariance matrix, so this bounds a step's cost.
 MOST_PROGRAMS = 24
-_JITTER = 5e-5
-# The chance, at each reading, that a CPU has gone over to another program, and that a reading is a hiccup.
-_SWITCH, _HICCUP = 0.01, 0.01
+# The chance, at each reading, that a CPU has gone over to another program. A hiccup is as rare.
+_RARE = 0.01
 # The density of a log rate about which nothing is known.
 _FLAT = 0.25
 # A CPU is given the speed that any program needs which it runs with this probability.
 PLAUSIBLE = 0.2
-_SHAPE_DRIFT = 50.0
 
 
 class Programs:
@@ -61,7 +60,7 @@ class Programs:
         misfit = y * y / S
 
         was, chances = self.running, self._expected()[:, seen]
-        chances[:-1] *= np.exp(-0.5 * misfit) / np.sqrt(2 * math.pi * S) + _HICCUP * _FLAT
+        chances[:-1] *= np.exp(-0.5 * misfit) / np.sqrt(2 * math.pi * S) + _RARE * _FLAT
         chances[-1] *= _FLAT
         chances /= chances.sum(axis=0)
         likeliest = chances.argmax(axis=0)
@@ -87,7 +86,7 @@ class Programs:
         room = 1 - np.einsum("mii->m", self.P[:, self.layout.shape, self.layout.shape]) / max(
             shape_P.trace(), 1e-12
         )
-        gain = _SHAPE_DRIFT * drifts * (self.members > 0) + seconds / SHAPE_MEMORY_S
+        gain = SHAPE_DRIFT * drifts * (self.members > 0) + seconds / SHAPE_MEMORY_S
         self.P += np.maximum(np.minimum(gain, room), 0.0)[:, None, None] * shape_P
 
     def _variances(self, uncore: int) -> Array:
@@ -102,7 +101,7 @@ class Programs:
     def _expected(self) -> Array:
         """The chances before a reading. What arrives on a CPU has most likely been running on another."""
         arrivals = np.append(self.members / max(self.members.sum(), 1) + 1 / max(len(self.members), 1), 1.0)
-        stays = (1 - _SWITCH) * self.chances
+        stays = (1 - _RARE) * self.chances
         expected: Array = stays + (1 - stays.sum(axis=0)) * (arrivals / arrivals.sum())[:, None]
         return expected
 
@@ -148,7 +147,7 @@ class Programs:
         """Makes programs for CPUs that fit none. Those whose rates are alike get one between them."""
         layout, born = self.layout, []
         tops = z - layout.x[layout.core][cores] - layout.x[layout.uncore][uncore]
-        jitter = float(np.median([noise.jitter for noise in self.noises])) if self.noises else _JITTER
+        jitter = float(np.median([noise.jitter for noise in self.noises])) if self.noises else JITTER
         while len(cpus) and (program := self._free_place()) is not None:
             alike = abs(tops - np.median(tops[: len(tops) - 1 + len(tops) % 2])) < SURPRISE * math.sqrt(
                 jitter / seconds
@@ -177,5 +176,5 @@ class Programs:
             for values in (self.x, self.P, self.rows, self.members, self._spread, self._unseen_s)
         )
         self.chances = np.insert(self.chances, count, 0.0, axis=0)
-        self.noises.append(Noise(_JITTER))
+        self.noises.append(Noise())
         return count

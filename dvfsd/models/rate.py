@@ -5,23 +5,27 @@ import math
 import numpy as np
 
 from dvfsd.backend import Array, Reading
-from dvfsd.models.curve import SCALE, Curve, Layout
+from dvfsd.models.curve import FIRST_FREE, SCALE, SHAPE_DRIFT, Curve, Layout
 from dvfsd.models.levels import Levels
 from dvfsd.models.noise import SURPRISE, Noise
 from dvfsd.models.priors import speed_prior
 
 # After the curve's own, whose scale is the log of instructions a second at the top: the log of items a second
 # there, the work done beyond the last count, and how far instructions overstate the shape, as spinning makes them.
-_ITEMS, _PROGRESS, _SPIN = 3, 4, 5
+_ITEMS, _PROGRESS, _SPIN = range(FIRST_FREE, FIRST_FREE + 3)
 _SPIN_DEVIATION = 0.15
-_JITTER = 5e-5
-_PHASE_DEVIATION, _JUMP_UNSEEN = 0.2, 0.5
+# One phase of a program differs from the next by about this much, in log rate.
+_PHASE_DEVIATION = 0.2
 # When a query's range ended is known only to this share of its length, which matters if the pace has changed.
 _LAG_DOUBT = 0.12
+# A collection of garbage, or a page fault, stops a program for no longer than this.
 _LONGEST_HICCUP_S = 0.25
 # A tenfold change of rate is a new workload, better measured afresh than tracked.
 _LOST = math.log(10)
-_FEWEST_ITEMS, _SHORTEST_START_S, _LONGEST_START_S = 10, 0.15, 3.0
+# The first rate is timed over this many items, or over this long if they are slow to come.
+_FEWEST_ITEMS, _LONGEST_START_S = 10, 3.0
+# A counter with shorter gaps than this is followed step by step, and needs no help from the CPUs' own.
+SLOW_GAP_S = 0.5
 
 
 def stall_estimate(layout: Layout, x: Array, P: Array, levels: Levels, level: int) -> tuple[float, float]:
@@ -39,11 +43,11 @@ class Rate(Curve):
     It is measured in seconds of work at the first rate seen, to keep P well scaled.
     """
 
-    def __init__(self, levels: Levels, shape_drift: float) -> None:
+    def __init__(self, levels: Levels, shape_drift: float = SHAPE_DRIFT) -> None:
         """The shape drifts by `shape_drift` of its prior covariance for each unit of variance in the scale."""
         more = [(0.0, 0.0), (0.0, 0.0), (0.0, _SPIN_DEVIATION)]
-        super().__init__(levels, speed_prior(levels), _JITTER, more)
-        self._shape_drift, self.item_noise = shape_drift, Noise(_JITTER)
+        super().__init__(levels, speed_prior(levels), more)
+        self._shape_drift, self.item_noise = shape_drift, Noise()
         self._spin = np.zeros(len(self.x))
         self._spin[self.layout.core] = np.log(levels.shares)
         self.gap_s = 0.0  # between the counter's last two changes
@@ -135,7 +139,7 @@ class Rate(Curve):
             self._anchored, self._counted, self._first_work_s = True, 0.0, 0.0
             return
         self._counted += reading.total
-        if self._first_work_s >= (_SHORTEST_START_S if self._counted >= _FEWEST_ITEMS else _LONGEST_START_S):
+        if self._first_work_s >= (_LONGEST_HICCUP_S if self._counted >= _FEWEST_ITEMS else _LONGEST_START_S):
             self._unit, self.counting, self.gap_s = (
                 self._counted / self._first_work_s,
                 True,
@@ -191,8 +195,8 @@ class Rate(Curve):
             self.calm_s = 0.0
         self.correct(P[_PROGRESS].copy(), P[_PROGRESS, _PROGRESS] + R, y)
         x[_PROGRESS] -= counted
-        # A count that spans a change is of both phases, and the rest of the jump must not be learned as shape.
-        P[_ITEMS, _ITEMS] += (_JUMP_UNSEEN * jump) ** 2
+        # A count that spans a change is half of each phase, and the rest of the jump must not be learned as shape.
+        P[_ITEMS, _ITEMS] += (jump / 2) ** 2
         if abs(x[_ITEMS]) > 2 * _LOST:
             self.restart()
         return counted

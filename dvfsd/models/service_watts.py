@@ -1,80 +1,66 @@
-"""What a service would draw under each ceiling:  log watts = scale + β log load + γ log² load + core[k]."""
+"""What a service would draw under each ceiling:  watts = idle + exp(scale + β log work + core[k])."""
 
 import math
 
 import numpy as np
 
-from dvfsd.backend import Array, Topology
-from dvfsd.models.curve import SCALE, Curve
+from dvfsd.backend import Array
+from dvfsd.models.curve import FIRST_FREE, SCALE, Curve
+from dvfsd.models.horizons import LASTING_S
 from dvfsd.models.levels import Levels
 from dvfsd.models.power import PowerModel
-from dvfsd.models.priors import model_watts, watts_prior
+from dvfsd.models.priors import energy_prior
 
-# The states that hold β, the share of the power that follows the load, and γ, by which that share grows with it.
-_LOAD, _BEND, _LOAD_PRIORS = 3, 4, [(0.5, 0.3), (0.08, 0.08)]
-# The prior is worked out for this share of what the top step can do.
-_TYPICAL_LOAD = 0.3
-_JITTER = 3e-3
-# A level that was passed over is doubted again after about this long.
-_MEMORY_S = 600.0
-
-# A block lasts until the count of its requests is good to about a sixth.
-_FEWEST_REQUESTS, _SHORTEST_BLOCK_S = 40, 1.9
-# A level is passed over only if a faster one is cheaper by more than a table's usual error.
-_WORTH_RACING = 0.005
-_STEADY = 0.05  # in log load, from one block to the next
+_IDLE, _BETA = range(FIRST_FREE, FIRST_FREE + 2)
+# Parts of a package wake with its first busy core, so power is not quite in proportion to the work.
+_BETA_DEVIATION = 0.2
+# A block lasts until its count of requests is good to a sixth, and its watts are first taken to be no better.
+_FEWEST_REQUESTS, _JITTER = 40, 3e-3
 
 
 class ServiceWatts(Curve):
-    def __init__(self, levels: Levels, topology: Topology, power: PowerModel) -> None:
-        watts, doubt = model_watts(levels, topology, power, _TYPICAL_LOAD / levels.shares)
-        super().__init__(levels, watts_prior(levels, watts, doubt), _JITTER, _LOAD_PRIORS)
-        self._lowest, self._row = levels.lowest_efficient, self.layout.row(levels.top)
-        self._log_usual = self._log_last = math.nan
-        self._cpus = len(topology.cpus)
-        self._seconds = self._joules = self._load = self._requests = 0.0
-        self._weights: Array = np.zeros(1)
+    def __init__(self, levels: Levels, power: PowerModel) -> None:
+        super().__init__(levels, energy_prior(levels, power), [(0.0, 1.0), (1.0, _BETA_DEVIATION)], _JITTER)
+        self._row, self._cpus = self.layout.row(levels.top), len(levels.topology.cpus)
+        self._idle_watts, self._full_watts = (float(power.curve(levels, busy)[-1]) for busy in (0.0, 1.0))
+        self._first = 0.0, 0.0  # watts and work, against which all others are taken
+        self._begin_block()
 
-    def add(
-        self, seconds: float, watts: float, load: float, level_weights: Array, *, requests: float = math.inf
-    ) -> bool:
-        """`load` is the work done, in any fixed unit. Returns whether that ended a block."""
-        if not watts > 0:
-            self._begin_block()
-            return False
+    def _begin_block(self) -> None:
+        self._seconds = self._joules = self._work = self._requests = self._parts = 0.0
+        self._busy_s: Array = np.zeros(1)
+
+    def add(self, seconds: float, watts: float, work: float, busy: Array, requests: float = math.inf) -> bool:
+        """`work` is in any fixed unit, and `busy` is the CPUs at each level. Returns whether a block ended."""
         self._seconds, self._joules = self._seconds + seconds, self._joules + watts * seconds
-        self._load, self._requests = self._load + load, self._requests + requests
-        self._weights = self._weights + level_weights * seconds
-        if (
-            self._seconds < _SHORTEST_BLOCK_S
-            or self._requests < _FEWEST_REQUESTS
-            or not min(self._load, self._weights.sum())
-        ):
+        self._work, self._requests, self._parts = self._work + work, self._requests + requests, self._parts + 1
+        self._busy_s = self._busy_s + busy * seconds
+        seconds, busy_s = self._seconds, float(self._busy_s.sum())
+        # A page trails the meter, by too much for one review to be a block.
+        if self._parts < 2 or self._requests < _FEWEST_REQUESTS or not min(self._work, busy_s):
             return False
-        log_load = math.log(self._load / self._seconds)
-        self._log_usual = log_load if math.isnan(self._log_usual) else self._log_usual
-        before, self._row = self._row, self.layout.mixed_row(self._weights / self._weights.sum(), 0)
-        # Ceilings move with the load, so a surprise is blamed on their move only if the load has stayed as it was.
-        steady, self._log_last = abs(log_load - self._log_last) < _STEADY, log_load
-        self.note_move((self._row - before) * steady)
-        # The lighter the load, the less of the power has anything to do with the ceiling.
-        row = self._row * min(self._weights.sum() / self._seconds / (_TYPICAL_LOAD * self._cpus), 1.0) ** 0.5
-        H, log_load = row + self.layout.unit[SCALE], log_load - self._log_usual
-        H[_LOAD], H[_BEND] = log_load, log_load**2
-        self.drift(self._seconds, 1 / _MEMORY_S)
-        self.correct_scale(H, math.log(self._joules / self._seconds) - float(H @ self.x), self._seconds)
+        x, watts, work = self.x, self._joules / seconds, self._work / seconds
+        self._row = self.layout.mixed_row(self._busy_s / busy_s, 0)
+        if not self._first[0]:
+            self._first, active = (
+                (watts, work),
+                (self._full_watts - self._idle_watts) * busy_s / seconds / self._cpus,
+            )
+            share = min(max(active / (active + self._idle_watts), 1e-6), 1 - 1e-6)
+            x[_IDLE], x[SCALE] = math.log(1 - share), math.log(share) - self._row.dot(x)
+            self.P[SCALE, SCALE] = 1.0
+        H = self._row + self.layout.unit[SCALE]
+        H[_BETA] = math.log(work / self._first[1])
+        active, idle = math.exp(H.dot(x)), math.exp(x[_IDLE])
+        H *= active / (active + idle)
+        H[_IDLE] = idle / (active + idle)
+        self.drift(seconds, 1 / LASTING_S)
+        self.correct_scale(H, math.log(watts / self._first[0] / (active + idle)), seconds)
         self._begin_block()
         return True
 
-    def worthwhile(self, optimism: float) -> Array:
-        """The levels that no faster one beats. Each is given `optimism` deviations until it has been tried."""
-        hoped = (self.layout.grid(self.x) - optimism * self.ready * self.layout.deviations(self.P, self._row))[
-            :, 0
-        ]
-        worth = hoped - _WORTH_RACING <= np.minimum.accumulate(hoped[::-1])[::-1]
-        worth[: self._lowest] = False
-        return np.flatnonzero(worth)
-
-    def _begin_block(self) -> None:
-        self._seconds = self._joules = self._load = self._requests = 0.0
-        self._weights = np.zeros(1)
+    def energies(self, optimism: float) -> Array:
+        """For the same work at each level, against the top. Each is given `optimism` deviations of hope."""
+        doubt = self.ready * self.layout.deviations(self.P, self._row)
+        energies: Array = np.exp(self.layout.grid(self.x) - optimism * doubt)[:, 0]
+        return energies

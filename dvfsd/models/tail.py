@@ -1,114 +1,116 @@
-"""The tail of a latency histogram, between its bucket bounds too."""
+"""A service's CPU time for each request, and the tail latency that a clock and a utilisation bring:
+
+    log t = log work − γ log clock        quantile = outside + own · t + queueing · t · wait(utilisation)
+
+Both are Kalman filters, measured whenever enough requests have been counted, by the busy time since the last.
+"""
 
 import math
-from bisect import bisect_left
-from collections.abc import Sequence
 
 import numpy as np
 
-from dvfsd.backend import Reading
-from dvfsd.estimation import InnovationMonitor, KalmanFilter
+from dvfsd.backend import Array
+from dvfsd.estimation import InnovationMonitor
+from dvfsd.models.horizons import LASTING_S, MINUTE_S
+from dvfsd.models.noise import SURPRISE
 
-_SHAPE_MEMORY_S = 30.0
-# A queue's tail decays exponentially. It is not believed to fall more than this many times faster
-# inside a bucket than before it, or requests that bunch just above the target would pass as on time.
-_STEEPEST = 2.0
-_LOG_DRIFT_PER_S = 0.01
-
-
-def slower_share(bounds_s: Sequence[float], shares: Sequence[float], latency_s: float) -> float:
-    """The share of requests slower than `latency_s`, from the shares slower than each bound."""
-    k = bisect_left(bounds_s, latency_s * (1 - 1e-9))
-    if k == len(bounds_s) or latency_s >= bounds_s[k] * (1 - 1e-9):
-        return shares[min(k, len(shares) - 1)]
-    if k == 0 or not bounds_s[k - 1]:
-        return 1 - (1 - shares[k]) * latency_s / bounds_s[k]
-    low_s, width_s, before = bounds_s[k - 1], bounds_s[k] - bounds_s[k - 1], shares[k - 1]
-    if before <= 0:
-        return 0.0
-    decay = max(shares[k] / before, before ** (_STEEPEST * width_s / low_s))
-    return float(before * min(decay, 1.0) ** ((latency_s - low_s) / width_s))
+# Coarse buckets, and bursts within a page's span, put either model off by this share, however much is counted.
+_MISFIT = 0.25
+# γ is 1 for work that never waits for memory. Measured services lie within about _MISFIT of this.
+_ANSWERS_THE_CLOCK = 0.85
+# Against its mean, the tail of a request's size or wait is this share of an exponential one, give or take half.
+_TAIL_WEIGHT = 0.6
+# An overload is put right at the next review, so a queue has this long to build.
+_OVERLOAD_S = 1.0
+# Of outside, own and queueing. No tail is shorter than the mean wait.
+_LEAST = np.array([0.0, 0.0, 1.0])
 
 
-def quantile_s(bounds_s: Sequence[float], shares: Sequence[float], tail_share: float) -> float:
-    """The latency that `tail_share` of requests exceed. The last bound, if it lies beyond that."""
-    k = next((k for k, share in enumerate(shares) if share <= tail_share), None)
-    if k is None:
-        return bounds_s[-1]
-    low_s, high_s = bounds_s[k - 1] if k else 0.0, bounds_s[k]
-    for _ in range(10):
-        middle_s = (low_s + high_s) / 2
-        low_s, high_s = (
-            (middle_s, high_s) if slower_share(bounds_s, shares, middle_s) > tail_share else (low_s, middle_s)
-        )
-    return high_s
+def wait_chance(utilisation: Array | float, servers: float) -> Array:
+    """That a request finds every server busy, by Sakasegawa's approximation."""
+    chance: Array = np.minimum(utilisation, 1.0) ** (math.sqrt(2 * servers + 2) - 1)
+    return chance
+
+
+def mean_wait(utilisation: Array | float, servers: float, request_s: float) -> Array:
+    """In request times. Past saturation it goes over into a fluid backlog, as in Kimber and Hollis's queue."""
+    spare = 1 - utilisation
+    spare = (spare + (spare * spare + 2 * 2 * request_s / (servers * _OVERLOAD_S)) ** 0.5) / 2
+    wait: Array = wait_chance(utilisation, servers) / (servers * spare)
+    return wait
+
+
+def _corrected(x: Array, P: Array, H: Array, y: float, R: float) -> tuple[Array, Array]:
+    # Joseph's form, since the states' variances are many orders of magnitude apart.
+    PH = P.dot(H)
+    K = PH / (PH.dot(H) + R)
+    A = np.eye(len(x)) - K[:, None] * H
+    P = A.dot(P).dot(A.T) + R * K[:, None] * K
+    return x + K * y, (P + P.T) / 2
+
+
+class Work:
+    def __init__(self) -> None:
+        self.x: Array = np.array([0.0, _ANSWERS_THE_CLOCK])
+        self.P: Array = np.diag([0.0, _MISFIT**2])
+
+    def seconds(self, clocks: Array | float) -> Array:
+        seconds: Array = math.exp(self.x[0]) * np.power(clocks, -self.x[1])
+        return seconds
+
+    def update(self, seconds: float, requests: float, busy_s: float, clock: float) -> None:
+        H, P = np.array([1.0, -math.log(clock)]), self.P
+        y, R = math.log(busy_s / requests) - H.dot(self.x), 1 / requests + _MISFIT**2 / seconds
+        # The first reading, or another mix of requests, says nothing about γ.
+        if not P[0, 0] or y * y > SURPRISE**2 * (P.dot(H).dot(H) + R):
+            self.x[0], P[0, 0], y = self.x[0] + y, P[0, 0] + 1.0, 0.0
+        P[0, 0] += _MISFIT**2 * seconds / MINUTE_S
+        P[1, 1] += (_MISFIT**2 - P[1, 1]) * min(seconds / LASTING_S, 1.0)
+        self.x, self.P = _corrected(self.x, P, H, y, R)
+        self.x[1] = min(max(self.x[1], 0.0), 1.0)
 
 
 class Tail:
-    """Counts late requests. The shape that splits the target's bucket comes from the last half minute."""
-
-    def __init__(self, target_s: float) -> None:
-        self._target_s = target_s
-        self.bounds_s: tuple[float, ...] = ()
-        self._slower, self._count, self._updated_at = np.zeros(0), 0.0, 0.0
-
-    def late(self, reading: Reading, now: float) -> float:
-        """How many of the reading's requests were slower than the target."""
-        if not reading.total:
-            return 0.0
-        if reading.bounds_s != self.bounds_s:
-            self.bounds_s, self._slower, self._count = reading.bounds_s, np.zeros(len(reading.slower)), 0.0
-        keep, self._updated_at = math.exp(min(self._updated_at - now, 0.0) / _SHAPE_MEMORY_S), now
-        self._slower = keep * self._slower + reading.slower
-        self._count = keep * self._count + reading.total
-
-        k = bisect_left(self.bounds_s, self._target_s * (1 - 1e-9))
-        if k == len(self.bounds_s):
-            return reading.slower[-1]
-        shares = (self._slower / self._count).tolist()
-        usually_inside = (shares[k - 1] if k else 1.0) - shares[k]
-        inside = (reading.slower[k - 1] if k else reading.total) - reading.slower[k]
-        if usually_inside <= 0 or inside <= 0:
-            return reading.slower[k]
-        split = (slower_share(self.bounds_s, shares, self._target_s) - shares[k]) / usually_inside
-        return float(reading.slower[k] + inside * split)
-
-
-class QuantileModel:
-    """A Kalman filter on the logarithm of the quantile. A measurement from few requests counts for little."""
+    """x is outside, own and queueing. A row h holds what they multiply: 1, t, and t · wait."""
 
     def __init__(self, tail_share: float) -> None:
-        self._tail_share = tail_share
-        self._filter = KalmanFilter(0.0, 100.0)
-        self.monitor, self.ready = InnovationMonitor(), False
-        self._drift_per_s = _LOG_DRIFT_PER_S
-        self._bounds_s: tuple[float, ...] = ()
-        self._slower, self._count, self._seconds = np.zeros(0), 0.0, 0.0
+        self.share, self.monitor, self.ready = tail_share, InnovationMonitor(), False
+        self.x: Array = -_TAIL_WEIGHT * math.log(tail_share) * np.array([0.0, 1.0, 1.0]) + 0.0
+        self._prior: Array = (self.x / 2) ** 2
+        self.P: Array = np.diag(self._prior)
+        self._row, self._suspect = 0 * self.x, 0.0
 
     @property
-    def seconds(self) -> float:
-        return math.exp(self._filter.x[0])
+    def estimate(self) -> tuple[float, float]:
+        """The quantile where it was last measured, and its standard deviation."""
+        return float(self._row.dot(self.x)), float(self.deviations(self._row))
 
-    @property
-    def relative_deviation(self) -> float:
-        return math.sqrt(self._filter.P[0, 0])
+    def deviations(self, rows: Array) -> Array:
+        """`rows` has a column for each case."""
+        deviations: Array = np.sqrt(np.maximum((self.P.dot(rows) * rows).sum(axis=0), 0.0))
+        return deviations
 
-    def add(self, seconds: float, reading: Reading | None) -> None:
-        self._seconds += seconds
-        if not reading or not reading.total:
-            return
-        if reading.bounds_s != self._bounds_s or not self._count:
-            self._bounds_s, self._slower, self._count = reading.bounds_s, np.zeros(len(reading.slower)), 0.0
-        self._slower += reading.slower
-        self._count += reading.total
-        expected = self._count * self._tail_share
-        if self._seconds < 1 or expected < 1:
-            return
-        measured_s = quantile_s(self._bounds_s, (self._slower / self._count).tolist(), self._tail_share)
-        # For an exponential tail, Var log q ≈ 1 / (n p ln² p). The constant is for the coarse buckets.
-        R = 1 / (expected * math.log(self._tail_share) ** 2) + 0.1**2
-        self._filter.predict(Q=self._drift_per_s * self._seconds)
-        innovation = self._filter.update(math.log(max(measured_s, 1e-9)), R=R)
-        self.monitor.add(innovation.y[0] / math.sqrt(innovation.S[0, 0]))
-        self._drift_per_s = min(max(self._drift_per_s * float(self.monitor.noise_factors(0.1)[0]), 1e-4), 1.0)
-        self.ready, self._count, self._seconds = True, 0.0, 0.0
+    def update(self, seconds: float, row: Array, measured_s: float, requests: float, repeats: float = 1.0) -> None:
+        """A source that lags `repeats` the same news in that many readings."""
+        x, P, self._row = self.x, self.P, row
+        predicted_s = max(float(row.dot(x)), measured_s * 1e-6)
+        self._prior[0] = (_MISFIT * predicted_s) ** 2
+        P[0, 0] += self._prior[0] * (not self.ready)
+        P += np.diag(self._prior * min(seconds / LASTING_S, 1.0))
+        # For an exponential tail, Var log q ≈ 1 / (n p ln² p). The logarithmic mean turns that into seconds.
+        y, ratio = measured_s - predicted_s, math.log(measured_s / predicted_s)
+        R = 1 / (requests * self.share * math.log(self.share) ** 2) + _MISFIT**2
+        R *= (y / ratio if abs(ratio) > 1e-6 else predicted_s) ** 2
+        e, suspect, self._suspect = y / math.sqrt(abs(P.dot(row).dot(row)) + R), self._suspect, 0.0
+        self.monitor.add(e)
+        if abs(e) > SURPRISE:
+            self._suspect = e
+            if not self.ready or suspect * e > 0:
+                # Twice alike: something else has become slow, or quick again.
+                P[0, 0], repeats = P[0, 0] + (SURPRISE * y) ** 2, 1.0
+            else:
+                R = y * y
+        x, P = _corrected(x, P, row, y, R * repeats)
+        for part in np.flatnonzero(x < _LEAST).tolist():
+            x = x - P[part] * (min(x[part] - _LEAST[part], 0.0) / (P[part, part] + 1e-300))
+        self.x, self.P, self.ready = np.maximum(x, _LEAST), P, True

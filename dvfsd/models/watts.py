@@ -1,29 +1,26 @@
 """What the present workload would draw at each setting, learned from the energy meter as it runs."""
 
 import math
+from collections import deque
 
 import numpy as np
 
-from dvfsd.backend import Array, Topology
-from dvfsd.models.curve import SCALE, Curve
+from dvfsd.backend import Array
+from dvfsd.models.curve import SCALE, SHAPE_DRIFT, Curve
 from dvfsd.models.levels import Levels, Setting
+from dvfsd.models.load import TICK_S
+from dvfsd.models.noise import SURPRISE, TOLERANCE
 from dvfsd.models.power import PowerModel
-from dvfsd.models.priors import model_watts, watts_prior
-
-_METER_JITTER = 2e-5
-# A change in how many CPUs are busy is a change of workload, not of the curve.
-_SAME_LOAD, _TICK_S = 0.1, 0.01
-# A workload whose power wanders has a curve that wanders too.
-_SHAPE_DRIFT = 10.0
-_RETURN_DEVIATION = 0.02
+from dvfsd.models.priors import watts_prior
 
 
 class Watts(Curve):
     """Without a meter it stays at the power model's curve, and claims no doubt that could be explored."""
 
-    def __init__(self, levels: Levels, topology: Topology, power: PowerModel) -> None:
-        super().__init__(levels, watts_prior(levels, *model_watts(levels, topology, power, 1.0)), _METER_JITTER)
+    def __init__(self, levels: Levels, power: PowerModel) -> None:
+        super().__init__(levels, watts_prior(levels, power, 1.0))
         self._log_shares, self._load = np.log(levels.shares), 0.0
+        self.lag_s, self._lagging = power.meter_lag_s, deque[tuple[float, Array]]()
         self._phase: int | None = None
         self._kept: dict[int, tuple[Array, Array, float]] = {}
 
@@ -33,7 +30,7 @@ class Watts(Curve):
             self._kept[self._phase] = self.x.copy(), self.P.copy(), self._load
         if phase in self._kept:
             self.x, self.P, self._load = self._kept.pop(phase)
-            self.new_phase(_RETURN_DEVIATION)
+            self.new_phase(TOLERANCE - 1)
         else:
             self.new_phase(share)
         self._phase = phase
@@ -44,14 +41,28 @@ class Watts(Curve):
 
     def update(self, watts: float, row: Array, seconds: float, busy: Array) -> bool:
         """Returns whether a new phase began."""
-        self.drift(seconds, _SHAPE_DRIFT * self.noise.drift)
+        self.drift(seconds, SHAPE_DRIFT * self.noise.drift)
+        # A change in how many CPUs are busy is a change of workload, not of the curve.
         # Squared, so that the rounding of many idle CPUs does not add up to a busy one.
         load = float(busy.dot(busy))
         change, self._load = abs(load - self._load) / max(load, self._load, 0.1), load
-        if change > _SAME_LOAD + 3 * _TICK_S / seconds:
+        if change > SURPRISE * TICK_S / seconds:
             self.P[SCALE, SCALE] += change**2
             self.calm_s = 0.0
-        return watts > 0 and self.measure(math.log(watts), row, seconds)
+        row = self._as_metered(row, seconds) if self.lag_s > seconds else row
+        # Cores at several levels may share the voltage of the highest, so their mean row is only a guess.
+        weights, shape = row[self.layout.core], self.x[self.layout.core]
+        misfit = max(float(weights.dot(shape * shape)) - float(weights.dot(shape)) ** 2, 0.0)
+        return watts > 0 and self.measure(math.log(watts), row, seconds, misfit)
+
+    def _as_metered(self, row: Array, seconds: float) -> Array:
+        """A meter that lags shows some mixture of the last few settings."""
+        self._lagging.append((seconds, row))
+        while sum(each for each, _ in self._lagging) - self._lagging[0][0] > self.lag_s + seconds / 2:
+            self._lagging.popleft()
+        spans_s, rows = zip(*self._lagging, strict=True)
+        mixed: Array = row if all(each is row for each in rows) else np.average(rows, axis=0, weights=spans_s)
+        return mixed
 
     def relative(self, row: Array, optimism: float = 0.0) -> Array:
         """Against the top, as [core, uncore], less `optimism` standard deviations of the change from `row`."""

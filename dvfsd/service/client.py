@@ -82,11 +82,15 @@ class Connection:
 
 
 def fetch_status(root: Path, *, simulated: bool) -> dict[str, Any]:
-    """From the real daemon if there is one, and else from a simulated one or a dry run."""
+    return ask(root, "status", simulated=simulated)
+
+
+def ask(root: Path, command: str, *, simulated: bool) -> dict[str, Any]:
+    """The real daemon if there is one, and else a simulated one or a dry run."""
     try:
         with Connection(socket_path(root, harmless=simulated)) as connection:
-            return connection.ask("status")
+            return connection.ask(command)
     except NotRunningError:
         if simulated:
             raise
-        return fetch_status(root, simulated=True)
+        return ask(root, command, simulated=True)

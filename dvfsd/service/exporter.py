@@ -1,5 +1,8 @@
 """The read-only HTTP port."""
 
+import codecs
+import hmac
+import re
 import selectors
 import socket
 from collections.abc import Callable
@@ -8,14 +11,42 @@ from http import HTTPStatus
 from dvfsd.errors import reason
 from dvfsd.logs import Problems, log
 from dvfsd.service.server import Client, Server
+from dvfsd.storage import read_regular
 
 _RETRY_S = 5.0
+_MOST_TOKEN_BYTES = 2**16
+
+
+def is_token(token: bytes, path: str, problems: Problems) -> bool:
+    """The file is read each time, so that it can be replaced."""
+    try:
+        wanted = read_regular(path, _MOST_TOKEN_BYTES).removeprefix(codecs.BOM_UTF8).strip()
+    except OSError as error:
+        problems.report("config", "token_file", f"cannot read {path}: {reason(error)}; no token is accepted")
+        return False
+    problems.clear("config", "token_file")
+    return hmac.compare_digest(token, wanted)
+
+
+def _bearer(request: bytes) -> bytes:
+    found = re.search(rb"(?i)\r\nauthorization:[ \t]*bearer[ \t]+(\S+)", request)
+    return found[1] if found else b""
+
+
+def _listener(host: str, port: int) -> socket.socket:
+    if host == "*" and socket.has_dualstack_ipv6():
+        return socket.create_server(("", port), family=socket.AF_INET6, dualstack_ipv6=True)
+    family = socket.AF_INET6 if ":" in host else socket.AF_INET
+    return socket.create_server((host.replace("*", "0.0.0.0"), port), family=family)
 
 
 class Exporter:
     """A port that is busy is tried again and again. It is no reason to stop steering."""
 
-    def __init__(self, selector: selectors.BaseSelector, problems: Problems, page: Callable[[], bytes]) -> None:
+    def __init__(
+        self, selector: selectors.BaseSelector, problems: Problems, page: Callable[[bytes], bytes | None]
+    ) -> None:
+        """`page` is given the bearer token, which may be empty, and may refuse it."""
         self._selector, self._problems, self._page = selector, problems, page
         self._address: tuple[str, int] | None = None
         self._server: Server | None = None
@@ -34,9 +65,7 @@ class Exporter:
             host, port = self._address
             shown = f"[{host}]" if ":" in host else host
             try:
-                listener = socket.create_server(
-                    self._address, family=socket.AF_INET6 if ":" in host else socket.AF_INET
-                )
+                listener = _listener(host, port)
             except (OSError, ValueError, TypeError) as error:
                 self._retry_at = now + _RETRY_S
                 cause = reason(error).partition(" (while")[0]
@@ -61,8 +90,10 @@ class Exporter:
             status, body = HTTPStatus.METHOD_NOT_ALLOWED, b"This port is read-only.\n"
         elif path.partition(b"?")[0] != b"/metrics":
             status, body = HTTPStatus.NOT_FOUND, b"The metrics are at /metrics.\n"
+        elif (page := self._page(_bearer(request))) is None:
+            status, body = HTTPStatus.UNAUTHORIZED, b"The token is not the one in [metrics] token_file.\n"
         else:
-            status, body = HTTPStatus.OK, self._page()
+            status, body = HTTPStatus.OK, page
         head = (
             f"HTTP/1.1 {status.value} {status.phrase}\r\n"
             "Content-Type: text/plain; version=0.0.4; charset=utf-8\r\n"

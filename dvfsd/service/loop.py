@@ -6,39 +6,47 @@ import selectors
 import signal
 import time
 from collections.abc import Callable
-from dataclasses import replace
 from pathlib import Path
 from typing import Any, Self
 
+from dvfsd.apply.applier import Mode
 from dvfsd.config import Config, WorkloadConfig
-from dvfsd.daemon import Cycle, Mode
+from dvfsd.daemon import Cycle
 from dvfsd.errors import DvfsdError, reason
 from dvfsd.logs import log
-from dvfsd.service.exporter import Exporter
+from dvfsd.service.exporter import Exporter, is_token
+from dvfsd.service.history import History
+from dvfsd.service.holds import Holds, Release
 from dvfsd.service.metrics import render
 from dvfsd.service.notify import Notifier
-from dvfsd.service.requests import ControlSocket, Release
+from dvfsd.service.requests import ControlSocket
 from dvfsd.service.signals import Signals
+from dvfsd.tenants.origins import Origins
+from dvfsd.tenants.privacy import shown_to
 
 # However many clients ask, the status is worked out no more often than this.
 _SNAPSHOT_S = 0.5
+# Keeping time free for a quicker answer is not worth the second wake-up.
+_SLOW_ANSWER_S = 0.02
 
 
 class Service:
-    def __init__(self, cycle: Cycle, signals: Signals, socket_path: Path, notifier: Notifier) -> None:
-        self._cycle, self._signals, self._socket_path, self._notifier = cycle, signals, socket_path, notifier
-        self._config, self._held = cycle.config, list[WorkloadConfig]()
+    def __init__(self, cycle: Cycle, signals: Signals, root: Path, socket_path: Path, notifier: Notifier) -> None:
+        self.cycle, self._signals, self._socket_path, self._notifier = cycle, signals, socket_path, notifier
+        self._holds, self._history = Holds(cycle, self._step, self._changed), History()
+        self.origins = Origins(cycle, root)
         self._problems = cycle.backend.problems
-        self._wake = self._step_seconds = 0.0
+        self._wake = self._step_seconds = self._answer_s = 0.0
+        self._late_steps = 0
         self._snapshot: dict[str, Any] = {}
-        self._snapshot_at, self._page = -math.inf, b""
+        self._snapshot_at, self._pages = -math.inf, dict[bool, bytes]()
         self.after_step: Callable[[Cycle], None] | None = None
 
     def __enter__(self) -> Self:
         self._selector = selectors.DefaultSelector()
         self._selector.register(self._signals, selectors.EVENT_READ, None)
         self._exporter = Exporter(self._selector, self._problems, self._metrics_page)
-        self._exporter.listen(self._config.listen, time.monotonic())
+        self._exporter.listen(self.cycle.config.listen, time.monotonic())
         self._control: ControlSocket | None = None
         try:
             self._control = ControlSocket(self._selector, self._socket_path, self)
@@ -47,12 +55,14 @@ class Service:
                 f"cannot listen on {self._socket_path}: {reason(error)}; `dvfsd status` will not find this daemon"
             )
             self._problems.report("config", "control socket", message)
+        self._configure_origins()
         self._step()
         self._notifier.send("READY=1", self._status_line())
         return self
 
     def __exit__(self, *_: object) -> None:
         self._notifier.send("STOPPING=1")
+        self.origins.close()
         self._exporter.close()
         if self._control:
             self._control.close()
@@ -61,21 +71,32 @@ class Service:
     def run(self) -> list[int]:
         """Runs until signals come, and returns them."""
         while True:
-            if (wait_s := self._wake - time.monotonic()) <= 0:
+            if stepped := time.monotonic() >= self._wake:
                 self._step()
-                wait_s = max(self._wake - time.monotonic(), 0.0)
-            for key, _ in self._selector.select(wait_s):
-                if key.data is None:
-                    if numbers := self._unless_terminal_stop(self._signals.take()):
-                        return numbers
-                # Clients get only the time between steps, however many they are.
-                elif time.monotonic() < self._wake or not wait_s:
-                    key.data()
+            # Clients get only the time between steps, however many they are. One that comes too shortly before a
+            # step to be answered waits until just after it, when there is the most time.
+            if (wait_s := self._wake - self._answer_s - time.monotonic()) <= 0 and not stepped:
+                numbers = self._signals.wait(max(self._wake - time.monotonic(), 0.0))
+            else:
+                numbers = self._serve(wait_s)
+            if numbers := self._unless_terminal_stop(numbers):
+                return numbers
+
+    def _serve(self, wait_s: float) -> list[int]:
+        """Returns any signals."""
+        for key, _ in self._selector.select(max(wait_s, 0.0)):
+            if key.data is None:
+                return self._signals.take()
+            if (began := time.monotonic()) < self._wake or wait_s <= 0:
+                key.data()
+                if self._snapshot_at >= began:
+                    self._answer_s = (took_s := time.monotonic() - began) * (took_s > _SLOW_ANSWER_S)
+        return []
 
     def reload(self, load: Callable[[], Config]) -> None:
         self._notifier.send("RELOADING=1", f"MONOTONIC_USEC={time.monotonic_ns() // 1000}")
         try:
-            self._adopt(load(), self._held)
+            self.cycle.reload(load())
         except DvfsdError as error:
             self._problems.clear("config", "reload")
             self._problems.report(
@@ -83,51 +104,40 @@ class Service:
             )
         else:
             self._problems.clear("config", "reload")
-            self._exporter.listen(self._config.listen, time.monotonic())
-            log.info("reloaded %s", self._config.origin)
+            self._changed()
+            self._configure_origins()
+            self._exporter.listen(self.cycle.config.listen, time.monotonic())
+            log.info("reloaded %s", self.cycle.config.origin)
         self._notifier.send("READY=1", self._status_line())
 
     def status(self) -> dict[str, Any]:
         if (now := time.monotonic()) - self._snapshot_at >= _SNAPSHOT_S:
-            self._snapshot_at, self._page = now, b""
-            self._snapshot = self._cycle.status() | {
-                "steps": self._cycle.steps,
+            self._snapshot_at, self._pages = now, {}
+            self._snapshot = self.cycle.status() | {
+                "steps": self.cycle.pace.steps,
                 "step_seconds": self._step_seconds,
+                "late_steps": self._late_steps,
             }
         return self._snapshot
 
+    def history(self, names: set[str]) -> list[dict[str, Any]]:
+        return self._history.points(time.monotonic(), names)
+
     def hold(self, workload: WorkloadConfig) -> Release:
         """Add a workload until the function that is returned is called. That says what it cost."""
-        workload = replace(workload, passing=True)
-        if any(other.name == workload.name for other in (*self._config.workloads, *self._held)):
-            raise DvfsdError(f"there is already a workload named {workload.name!r}")
-        self._adopt(self._config, [*self._held, workload])
-        self._step()
-        began = self._cycle.settle()
+        return self._holds.add(workload)
 
-        def release() -> dict[str, Any]:
-            self._step()
-            spent, status = self._cycle.settle().since(began), self._cycle.status()
-            self._adopt(self._config, [other for other in self._held if other is not workload], check=False)
-            row = next(row for row in status["workloads"] if row["name"] == workload.name)
-            joules = {"measured": spent.measured_joules, "modelled": spent.modelled_joules}
-            return {
-                "simulated": status["simulated"],
-                "energy_joules": {k: v for k, v in joules.items() if v},
-                "workload": row,
-            }
-
-        return release
-
-    def _adopt(self, config: Config, held: list[WorkloadConfig], *, check: bool = True) -> None:
-        self._cycle.reload(replace(config, workloads=(*config.workloads, *held)), check=check)
-        self._config, self._held, self._wake, self._snapshot_at = config, held, 0.0, -math.inf
+    def _changed(self) -> None:
+        self._wake, self._snapshot_at = 0.0, -math.inf
 
     def _step(self) -> None:
         now = time.monotonic()
-        self._wake = self._cycle.step(now)
-        if self.after_step and self._cycle.now == now:
-            self.after_step(self._cycle)
+        self._late_steps += 0 < self._wake < now - self.cycle.config.interval_s
+        self._wake = self.cycle.step(now)
+        if self.after_step and self.cycle.pace.now == now:
+            self.after_step(self.cycle)
+        self._history.add(self.cycle)
+        self.origins.tend(now)
         self._step_seconds += time.monotonic() - now
         self._notifier.alive(now)
         self._exporter.tend(now)
@@ -137,17 +147,28 @@ class Service:
     def _unless_terminal_stop(self, numbers: list[int]) -> list[int]:
         """Ctrl-Z must not freeze a low ceiling, so the host gets its settings back until we are continued."""
         if signal.SIGTSTP in numbers:
-            self._cycle.set_mode(Mode.RELEASED)
+            self.cycle.set_mode(Mode.RELEASED)
             os.kill(os.getpid(), signal.SIGSTOP)
-            self._cycle.set_mode(Mode.STEERING)
+            self.cycle.set_mode(Mode.STEERING)
         return [number for number in numbers if number != signal.SIGTSTP]
 
-    def _metrics_page(self) -> bytes:
-        status = self.status()
-        self._page = self._page or render(status)
-        return self._page
+    def _configure_origins(self) -> None:
+        self.origins.configure()
+        if self.origins.open and not (self.cycle.config.token_file or self.cycle.config.public_metrics):
+            log.info("tenants' workloads are left out of the metrics; to have them, set [metrics] token_file")
+
+    def _metrics_page(self, token: bytes) -> bytes | None:
+        """None if the token is a wrong one."""
+        config, status = self.cycle.config, self.status()
+        whole = config.public_metrics or bool(token and config.token_file)
+        if whole and not (config.public_metrics or is_token(token, str(config.token_file), self._problems)):
+            return None
+        if whole not in self._pages:
+            self._pages[whole] = render(status if whole else shown_to(status, None))
+        return self._pages[whole]
 
     def _status_line(self) -> str:
-        goals = ", ".join(f"{w.name}: {w.aim.goal.name}" for w in self._cycle.config.effective_workloads)
+        goals = ", ".join(f"{w.name}: {w.aim.goal.name}" for w in self.cycle.roster.declared if not w.tenant)
+        goals = ", ".join(filter(None, [goals, *(f"goals from {origin}" for origin in self.origins.open)]))
         stale = " (the last reload was refused)" if ("config", "reload") in self._problems.active else ""
         return f"STATUS={goals[:200]}{stale}"

@@ -84,8 +84,18 @@ def _samples(status: Mapping[str, Any]) -> Iterator[_Sample]:
             {"origin": origin},
             joules,
         )
+    for part, joules in status["estimated_joules"].items():
+        yield (
+            "other_estimated_joules_total",
+            "An estimate of the energy that is no workload's.",
+            {"part": part},
+            joules,
+        )
     for origin, watts in status["power_watts"].items():
         yield "power_watts", "CPU power over ten seconds, measured or modelled.", {"origin": origin}, watts
+    yield "late_steps_total", "Steps that began over an interval late.", {}, status.get("late_steps")
+    hidden = status.get("hidden_workloads", 0)
+    yield "hidden_workloads", "How many tenants' workloads are left out for want of the token.", {}, hidden
     for kind, count in status["errors"].items():
         yield "errors_total", "The times that a problem was met.", {"kind": kind}, count
     for policy in status["policies"]:
@@ -129,6 +139,8 @@ def _saving_samples(saving: Mapping[str, Any]) -> Iterator[_Sample]:
 
 def _workload_samples(workload: Mapping[str, Any]) -> Iterator[_Sample]:
     labels, unit = {"workload": workload["name"], "goal": workload["goal"]}, workload["unit"]
+    if (tenant := workload["tenant"]) and tenant["pod"]:
+        labels |= {"namespace": tenant["namespace"], "pod": tenant["pod"]}
     for state in State:
         yield (
             "workload_state",
@@ -140,6 +152,17 @@ def _workload_samples(workload: Mapping[str, Any]) -> Iterator[_Sample]:
     yield f"workload_achieved_{unit}", "What is being achieved, in the target's unit.", labels, workload["value"]
     yield "workload_attainment_ratio", "1 or more when the goal is met.", labels, workload["attainment"]
     yield "source_up", "0 while the workload's source is failing or silent.", labels, workload["source_up"]
+    joules = workload["estimated_joules"]
+    yield "workload_estimated_joules_total", "An estimate of the workload's part of the energy.", labels, joules
+    if program := workload["program"]:
+        yield (
+            "workload_busy_cpus",
+            "How many CPUs the program has kept busy of late.",
+            labels,
+            program["busy_cpus"],
+        )
+        held = sum(by["work_ratio"] for by in program["held_up_by"])
+        yield "workload_held_up_ratio", "The share of its work whose clock others hold up.", labels, min(held, 1.0)
     for name, estimate in workload["estimates"].items():
         yield f"estimate_{name}", "A filter's estimate of a hidden state.", labels, estimate["value"]
         yield f"estimate_stddev_{name}", "The standard deviation of that estimate.", labels, estimate["stddev"]

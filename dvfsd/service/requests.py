@@ -1,28 +1,52 @@
-"""The control socket. Anyone may ask for the status; only root may change anything."""
+"""The control socket. Anyone may ask for the status. Root may hold any goal, and a tenant one for its command."""
 
 import json
 import os
 import selectors
 import socket
-import struct
+import time
 from collections.abc import Callable
 from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 from dvfsd.config import WorkloadConfig, read_workload
+from dvfsd.daemon import Cycle
 from dvfsd.errors import DvfsdError
 from dvfsd.inputs.document import Section
 from dvfsd.service.client import Connection, check_folder, short_address
+from dvfsd.service.holds import Cost, Release
 from dvfsd.service.server import Client, Server
-
-Release = Callable[[], dict[str, Any]]
+from dvfsd.sources.inbox import Inbox
+from dvfsd.tenants.callers import Caller, caller_of, groups_of
+from dvfsd.tenants.commands import Commands
+from dvfsd.tenants.origins import Origins
+from dvfsd.tenants.privacy import shown_to
+from dvfsd.tenants.stated import delivered_to
 
 
 class Controlled(Protocol):
+    cycle: Cycle
+    origins: Origins
+
     def status(self) -> dict[str, Any]: ...
 
+    def history(self, names: set[str]) -> list[dict[str, Any]]: ...
+
     def hold(self, workload: WorkloadConfig) -> Release: ...
+
+
+class _Held(NamedTuple):
+    workload: WorkloadConfig
+    inbox: Inbox | None
+    release: Release
+    drop: Callable[[], object]  # when nobody is left to hear the result
+
+
+def _is_administrator(caller: Caller) -> bool:
+    """A daemon that is not root steers only a simulator or a root folder, and those are its user's own."""
+    return caller.uid in (0, os.geteuid())
 
 
 class ControlSocket:
@@ -30,7 +54,7 @@ class ControlSocket:
 
     def __init__(self, selector: selectors.BaseSelector, path: Path, daemon: Controlled) -> None:
         self._path, self._daemon = path, daemon
-        self._releases: dict[Client, Release] = {}
+        self._held: dict[Client, _Held] = {}
         path.parent.mkdir(parents=True, exist_ok=True, mode=0o755)
         check_folder(path.parent)
         with suppress(DvfsdError), Connection(path):
@@ -57,29 +81,59 @@ class ControlSocket:
         return json.dumps(reply).encode() + b"\n"
 
     def _obey(self, request: object, client: Client) -> dict[str, Any]:
+        caller, held = caller_of(client.connection), self._held.get(client)
         match request:
             case {"command": "status"}:
-                return self._daemon.status()
-            case {"command": "hold", "workload": dict() as keys} if client not in self._releases:
-                self._hold(keys, client)
+                return self._status(caller)
+            case {"command": "history"}:
+                return {"points": self._daemon.history({row["name"] for row in self._status(caller)["workloads"]})}
+            case {"command": "hold", "workload": dict() as keys, **more} if not held:
+                self._hold(keys, more, caller, client)
                 return {}
-            case {"command": "release"} if client in self._releases:
+            case {"command": "count", **more} if held and held.inbox:
+                source = held.workload.aim.source
+                held.inbox.deliver(more, time.monotonic(), histogram=bool(source and source.histogram))
+                return {}
+            case {"command": "release"} if held:
                 client.on_close = None
-                return self._releases.pop(client)()
+                return self._held.pop(client).release()
         raise DvfsdError("the request is not one that this dvfsd knows")
 
-    def _hold(self, keys: dict[str, Any], client: Client) -> None:
+    def _status(self, caller: Caller) -> dict[str, Any]:
+        status = self._daemon.status()
+        return status if _is_administrator(caller) else shown_to(status, caller.uid)
+
+    def _hold(self, keys: dict[str, Any], more: dict[Any, Any], caller: Caller, client: Client) -> None:
         """The goal lasts as long as the connection, so a client that is killed leaves nothing behind."""
-        pid, uid, _ = struct.unpack("iII", client.connection.getsockopt(socket.SOL_SOCKET, socket.SO_PEERCRED, 12))
-        # A daemon that is not root steers only a simulator or a root folder, and those are its user's own.
-        if uid not in (0, os.geteuid()):
-            raise DvfsdError("only root may change the goals; use sudo")
-        section = Section(keys, "dvfsd exec", Path("/"))
-        workload = read_workload(section, f"exec-{pid}")
-        section.finish()
-        self._releases[client] = self._daemon.hold(workload)
+        pid, inbox = more.get("pid"), Inbox() if more.get("counts") else None
+        if isinstance(pid, int) and more.get("caller") != caller.pid:
+            raise DvfsdError("the service is in another PID namespace, and cannot see the command; give --cpus")
+        if _is_administrator(caller):
+            section = Section(keys, "dvfsd exec", Path("/"))
+            workload = read_workload(section, f"exec-{caller.pid}", simulated=bool(inbox))
+            section.finish()
+            aim = delivered_to(workload.aim, inbox) if inbox and workload.aim.source else workload.aim
+            workload = replace(workload, aim=aim, pid=pid if isinstance(pid, int) else None)
+            release = self._daemon.hold(workload)
+            self._held[client] = _Held(workload, inbox, release, release)
+        else:
+            self._held[client] = self._hold_for_tenant(keys, pid, caller, groups_of(client.connection), inbox)
 
         def on_close() -> None:
-            self._releases.pop(client)()
+            self._held.pop(client).drop()
 
         client.on_close = on_close
+
+    def _hold_for_tenant(
+        self, keys: dict[str, Any], pid: object, caller: Caller, groups: set[int], inbox: Inbox | None
+    ) -> _Held:
+        if not isinstance(commands := self._daemon.origins.open.get("exec"), Commands):
+            raise DvfsdError("only root may change the goals; use sudo, or have [exec] switched on")
+        workload, drop = commands.hold(keys, pid, caller, groups, inbox)
+        cost = Cost(self._daemon.cycle, workload.name)
+
+        def release() -> dict[str, Any]:
+            drop()
+            return cost.result(self._status(caller), exact=False)
+
+        return _Held(workload, inbox, release, drop)

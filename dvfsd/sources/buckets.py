@@ -2,11 +2,11 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 
 from dvfsd.errors import SourceError
 from dvfsd.inputs.units import DURATION_S
-from dvfsd.models.tail import slower_share
+from dvfsd.models.histogram import slower_share
 from dvfsd.sources.exposition import Series
 
 Slower = tuple[float, tuple[float, ...], tuple[float, ...]]  # the total, the bounds, and how many were above each
@@ -23,6 +23,8 @@ class Cumulative:
                 by_labels[series.labels].append(series)
         self._layouts: defaultdict[_Layout, list[list[Series]]] = defaultdict(list)
         for row in by_labels.values():
+            if len(row) == 1 and not values[row[0]]:
+                continue  # it shows only the buckets that are used, and has had no request
             if len(row) < 2 or row[-1].bound != math.inf:
                 raise SourceError("the histogram needs a finite bucket and a +Inf bucket for each set of labels")
             # Rounded, so that 50 ms and 0.05 s are the same bound.
@@ -31,11 +33,18 @@ class Cumulative:
             raise SourceError("the histogram has no bucket above 0")
         self.bounds_s = tuple(sorted({bound for layout in self._layouts for bound in layout}))
 
-    def check(self, target_s: float, lifetime: Mapping[Series, float]) -> None:
-        """Series that have never had a request cannot mislead, unless there are no others."""
+    def check(self, target_s: float, budget: float, lifetime: Mapping[Series, float]) -> None:
+        """Series that have never had a request cannot mislead, unless there are no others.
+
+        A request beyond the last bound counts as late. So a target beyond it will do while they are few.
+        """
         used = [layout for layout, rows in self._layouts.items() if any(lifetime[row[-1]] for row in rows)]
         for layout in used or self._layouts:
-            if not layout[0] * (1 - 1e-9) <= target_s <= layout[-1] * (1 + 1e-9):
+            within = layout[0] * (1 - 1e-9) <= target_s <= layout[-1] * (1 + 1e-9)
+            if not within and target_s > layout[-1]:
+                total, *_, beyond = _slower(self._layouts[layout], lifetime)
+                within = beyond < budget * total
+            if not within:
                 span, target = (
                     " to ".join(map(DURATION_S.show, (layout[0], layout[-1]))),
                     DURATION_S.show(target_s),
@@ -56,6 +65,18 @@ class Cumulative:
             for layout, rows in self._layouts.items()
         ]
         return sum(each[0] for each in sums.values()), bounds_s, tuple(map(sum, zip(*columns, strict=True)))
+
+
+def predecessors(buckets: Iterable[Series], known: set[Series]) -> dict[Series, Series | None]:
+    """For each bucket that is new among known ones, the next one down. Redis shows only those that are used."""
+    found: dict[Series, Series | None] = {}
+    labelled, below = {series.labels for series in known}, dict[object, Series]()
+    for series in sorted(buckets, key=lambda series: series.bound):
+        if series in known:
+            below[series.labels] = series
+        elif series.labels in labelled:
+            found[series] = below.get(series.labels)
+    return found
 
 
 def _slower(rows: list[list[Series]], values: Mapping[Series, float]) -> list[float]:

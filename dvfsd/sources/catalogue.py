@@ -21,7 +21,13 @@ _PART = re.compile(r"_(bucket|sum|count|created|total)$")
 _HOUSEKEEPING = re.compile(
     r"^(go|process|python|nodejs|jvm|dotnet|promhttp|scrape)_|_gc_|error|fail|seconds_total"
 )
-_WORK = re.compile(r"request|http|rpc|frame|item|job|message|quer|event|task")
+# Words that are grounds for a goal, and those that take the grounds away again.
+_TIME = re.compile(r"duration|latenc|time|elapsed|seconds|millis|micros|nanos|_[mun]?s(ec)?\b")
+_WORK = re.compile(r"request|http|rpc|frame|item|job|message|quer|event|task|commit|transaction|order|processed")
+_WASTE = re.compile(
+    r"te?mp_|bytes|size|drop|miss|retr[iy]|reject|abort|rollback|time(d_?)?out|slow|evict|cancel|conflict|denied"
+    r"|throttl|invalid|expired|idle|_age_|interval|uptime|lifetime|compaction|fsync"
+)
 
 
 class Entry(NamedTuple):
@@ -31,11 +37,25 @@ class Entry(NamedTuple):
     problem: str = ""
     lacks_unit: bool = False  # so it was read in the one that the operator gave
 
+    declared_unit: str = ""
+
+    @property
+    def grounded(self) -> bool:
+        """Its name or its unit shows it to be what such a goal is about."""
+        name = self.metric.lower()
+        if self.problem or _HOUSEKEEPING.search(name) or _WASTE.search(name):
+            return False
+        return bool(
+            _WORK.search(name)
+            if self.goal == "throughput"
+            else self.declared_unit or self.lacks_unit or _TIME.search(name)
+        )
+
     @property
     def merit(self) -> tuple[bool, ...]:
         """Greater is a better candidate."""
-        active = bool(self.digest.rate_per_second)
-        return not self.problem, not _HOUSEKEEPING.search(self.metric), active, bool(_WORK.search(self.metric))
+        active, own = bool(self.digest.rate_per_second), not _HOUSEKEEPING.search(self.metric)
+        return not self.problem, own, self.grounded, active, bool(_WORK.search(self.metric))
 
 
 def by_family(chunks: Iterable[bytes]) -> dict[str, bytes]:
@@ -80,4 +100,4 @@ def _entry(spec: SourceSpec, before: bytes | None, after: bytes, seconds: float)
         found = digest(meaning.kind, [reading] if reading else [], seconds, meaning.lifetime(family), 0.0)
     except (SourceError, ValueError) as error:
         return Entry(spec.metric, goal, Digest(""), str(error))
-    return Entry(spec.metric, goal, found)
+    return Entry(spec.metric, goal, found, declared_unit=family.unit)

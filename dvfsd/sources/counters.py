@@ -49,6 +49,12 @@ class Differ(Generic[K]):
             last.update(values)
         return dict.fromkeys(values, 0.0) if self.restarted else added
 
+    def carry_over(self, predecessors: Mapping[K, K | None]) -> None:
+        """These series are new, but their counts so far were those of others, or 0."""
+        self._last |= {
+            key: self._last.get(old, 0.0) if old else 0.0 for key, old in predecessors.items() if self._last
+        }
+
     def reading(self, values: Mapping[K, float], now: float) -> Reading | None:
         added = self.increases(values, now)
         return None if added is None else Reading(sum(added.values()), self.restarted)

@@ -1,4 +1,4 @@
-"""Each CPU's instructions and cycles, from a page in the form of node_exporter's perf collector."""
+"""Each CPU's instructions, cycles and any cache misses, from a page in node_exporter's form."""
 
 import math
 import re
@@ -12,7 +12,7 @@ from dvfsd.sources.exposition import whole_lines
 from dvfsd.sources.pages import Page
 from dvfsd.sources.poller import Poller
 
-_NAMES = ("node_perf_instructions_total", "node_perf_cpucycles_total")
+_NAMES = ("node_perf_instructions_total", "node_perf_cpucycles_total", "node_perf_cache_misses_total")
 _PATTERNS = [
     re.compile(rb'%b\{(?:[^}\n]*,)?cpu="(\d{1,6})"[^}\n]*\}[ \t]+([\d.eE+]+)\s' % name.encode()) for name in _NAMES
 ]
@@ -28,11 +28,11 @@ class CpuCounterPage:
         if not (polled := self._poller.poll(now)):
             return None
         before, self._last = self._last, polled[0]
-        if before is None:
+        if before is None or before.shape != self._last.shape:
             return Counts(*np.full((2, len(self._cpus)), math.nan))
         counted = self._last - before
         # A page that has not been refreshed is no news.
-        return Counts(counted[0], counted[1]) if np.nansum(abs(counted)) else None
+        return Counts(*counted) if np.nansum(abs(counted)) else None
 
     def close(self) -> None:
         """Nothing is held between polls."""
@@ -44,6 +44,8 @@ class CpuCounterPage:
                 values.update(pattern.findall(block + b"\n"))
         for name, values in zip(_NAMES, found, strict=True):
             if values.keys().isdisjoint(self._cpus):
+                if name == _NAMES[-1]:
+                    break
                 raise SourceError(
                     f'it has no {name}{{cpu="…"}} for these CPUs; run node_exporter with --collector.perf'
                 )

@@ -8,7 +8,7 @@ import numpy as np
 
 from dvfsd.backend import Reading
 from dvfsd.inputs.units import DURATION_S, RATE_PER_S, percent
-from dvfsd.models.tail import quantile_s, slower_share
+from dvfsd.models.histogram import quantile_s, slower_share
 
 
 class Digest(NamedTuple):
@@ -20,6 +20,7 @@ class Digest(NamedTuple):
     bounds_seconds: tuple[float, ...] = ()
     late_ratio: float | None = None
     live: bool = True  # the latencies are of requests seen just now, and not of all since the source began
+    unread_ratio: float = 0.0
 
     @property
     def buckets_seconds(self) -> tuple[float, ...]:
@@ -42,6 +43,7 @@ class Digest(NamedTuple):
             facts.append("buckets from " + " to ".join(map(DURATION_S.show, self.buckets_seconds)))
         if self.late_ratio is not None:
             facts.append(f"{percent(self.late_ratio)} late {'now' if self.live else 'since it began'}")
+        facts += [f"{percent(self.unread_ratio)} of the lines cannot be read"] * bool(self.unread_ratio)
         return ", ".join(filter(None, facts))
 
 
@@ -64,7 +66,9 @@ def digest(
     if not (total := sum(reading.total for reading in alike)):
         return found
     shares = (np.sum([reading.slower for reading in alike], axis=0) / total).tolist()
+    unread = sum(reading.unread for reading in readings)
     return found._replace(
+        unread_ratio=unread / (total + unread),
         p50_seconds=quantile_s(last.bounds_s, shares, 0.5),
         p99_seconds=quantile_s(last.bounds_s, shares, 0.01),
         late_ratio=slower_share(last.bounds_s, shares, target_s) if target_s else None,

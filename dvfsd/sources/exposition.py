@@ -6,7 +6,7 @@ from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 from dvfsd.errors import SourceError
-from dvfsd.sources.selector import PART_LABELS, Selector, escaped, unescaped
+from dvfsd.sources.selector import PART_LABELS, Selector, escaped, legacy, unescaped
 
 MOST_SERIES, MOST_LINE_BYTES = 10_000, 2**20
 _MOST_REMEMBERED = 100_000
@@ -22,6 +22,7 @@ _PARTS = {
     "_count": "count",
     "_gcount": "count",
 }
+_SEPARATOR = rb"(?:[\xc0-\xff][\x80-\xbf]+|\\.|[^A-Za-z0-9:\n])"
 _LEADING = b" \t\xef\xbb\xbf"
 
 
@@ -87,37 +88,41 @@ def line_name(line: bytes) -> str:
 
 
 class Exposition:
+    """The name may be in its dotted or its escaped spelling. Of both on one page, the one asked for wins."""
+
     def __init__(self, selector: Selector, *, histogram: bool) -> None:
         self._selector = selector
         self._name = selector.name.removesuffix("_bucket") if histogram else selector.name
-        self._parts = {self._name + suffix: part for suffix, part in _PARTS.items()}
+        self._parts = {legacy(self._name) + suffix: part for suffix, part in _PARTS.items()}
         # A label's value is usually much rarer on the page than the name is.
         values = [f'"{escaped(value)}"' for value in selector.required_values]
-        self._needle = max(values, key=len, default=escaped(self._name)).encode()
-        name, stem = (re.escape(escaped(n).encode()) for n in (self._name, self._name.removesuffix("_total")))
+        self._needle = (max(values or legacy(self._name).split("_"), key=len) or escaped(self._name)).encode()
+        name, stem = (
+            legacy(n).encode().replace(b"_", _SEPARATOR) for n in (self._name, self._name.removesuffix("_total"))
+        )
         own = rb"%b(?:%b)" % (name, "|".join(_PARTS).encode())
         self._own_line = re.compile(rb'\n[%b]*+(?:%b(?![\w:.])|\{[^\n]*?"%b")' % (_LEADING, own, own))
         self._metadata = [
             re.compile(rb'%b[ \t]+"?(%b(?:_total)?)"?[ \t]+(\w+)' % (word, stem)) for word in (b"TYPE", b"UNIT")
         ]
-        self._known: dict[bytes, Series | None] = {}
+        self._known: dict[bytes, tuple[Series | None, bool]] = {}  # each with whether it is spelled as asked
 
     def family(self, chunks: Iterable[bytes]) -> Family:
-        values: dict[Series, float] = {}
+        respelled, exact = by_spelling = dict[Series, float](), dict[Series, float]()
         types, units = declared = dict[str, str](), dict[str, str]()
         for block in whole_lines(chunks):
             for found, pattern in zip(declared, self._metadata, strict=True):
                 for match in pattern.finditer(block):
                     if block[block.rfind(b"\n", 0, match.start()) + 1 : match.start()].strip(_LEADING) == b"#":
-                        found[unescaped(match[1].decode())] = match[2].decode().lower()
+                        found[legacy(unescaped(match[1].decode(errors="replace")))] = match[2].decode().lower()
             for line in self._lines(block):
-                self._take(line, values)
-        if not values:
+                self._take(line, by_spelling)
+        if not (values := exact or respelled):
             raise SourceError(
                 f"no series matches {self._selector.text}; `dvfsd sources` lists those that there are"
             )
         # The samples of a counter end in _total, and its metadata may or may not.
-        name, stem = self._name, self._name.removesuffix("_total")
+        name, stem = legacy(self._name), legacy(self._name).removesuffix("_total")
         if {series.part for series in values} == {"total"} and f"{name}_total" in types:
             name += "_total"
         elif name not in types and types.get(stem) == "counter":
@@ -134,15 +139,16 @@ class Exposition:
                 end = block.find(b"\n", at)
                 yield block[own.start() + 1 : end].lstrip(_LEADING)
 
-    def _take(self, line: bytes, values: dict[Series, float]) -> None:
+    def _take(self, line: bytes, by_spelling: tuple[dict[Series, float], ...]) -> None:
         sample = _SAMPLE.match(line)
         text = sample[1] if sample else b""
-        if text not in self._known and line_name(line) not in self._parts:
+        if text not in self._known and legacy(line_name(line)) not in self._parts:
             return
         try:
             if not sample:
                 raise ValueError
-            if not (series := self._known[text] if text in self._known else self._series(text)):
+            series, exact = self._known.get(text) or self._series(text)
+            if not series:
                 return
             value = (
                 float.fromhex(sample[2].decode()) if b"x" in sample[2] else float(sample[2].replace(b"_", b"?"))
@@ -152,16 +158,16 @@ class Exposition:
                 raise SourceError(native_remedy(self._name)) from None
             # The line is not shown, since a server may quote the secret that it was sent.
             raise SourceError(f"a line of {self._name} is malformed; check the page with promtool") from None
-        if series in values:
+        if series in (values := by_spelling[exact]):
             raise SourceError(f"the page lists a series of {self._name} twice; make its labels unique")
         if len(values) >= MOST_SERIES:
             raise SourceError(f"more than {MOST_SERIES} series match {self._selector.text}; narrow it with labels")
         values[series] = value
 
-    def _series(self, text: bytes) -> Series | None:
+    def _series(self, text: bytes) -> tuple[Series | None, bool]:
         """Labels are parsed once for each series, and remembered."""
         name, labels = name_and_labels(text)
-        series, part = None, self._parts[name]
+        series, part = None, self._parts[legacy(name)]
         if self._selector.accepts(labels):
             apart = PART_LABELS if part == "bucket" else ("quantile",)
             common = tuple(sorted(label for label in labels.items() if label[0] not in apart))
@@ -178,8 +184,8 @@ class Exposition:
                 raise ValueError
         if len(self._known) >= _MOST_REMEMBERED:
             self._known.clear()
-        self._known[text] = series
-        return series
+        self._known[text] = series, name.startswith(self._name)
+        return self._known[text]
 
 
 def native_remedy(name: str) -> str:

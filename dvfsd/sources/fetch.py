@@ -2,6 +2,7 @@
 
 import http.client
 import io
+import math
 import socket
 import ssl
 import time
@@ -14,6 +15,7 @@ from urllib.parse import SplitResult, urljoin, urlsplit
 from dvfsd.backend import Access
 from dvfsd.errors import SourceError, reason
 from dvfsd.sources.credentials import authorization, tls_context
+from dvfsd.sources.sandbox import socket_remedy
 
 # After decompression. A page is sifted as it arrives, so this bounds time and not memory.
 MOST_BYTES = 512 * 2**20
@@ -29,16 +31,19 @@ _REMEDIES = {
     401: "set bearer_token_file, or username and password_file, to what the server expects",
     403: "the server refuses these credentials or this client",
     404: "check the path, which is usually /metrics",
+    503: "the server is starting or overloaded, so wait for it",
 }
 
 
 class _Deadline:
     """The server's time for its whole reply. A timeout on each read would let a dripping one run for ever."""
 
-    def __init__(self, timeout_s: float) -> None:
-        self._at = time.monotonic() + timeout_s
+    def __init__(self, timeout_s: float, cpu_s: float) -> None:
+        self._at, self._cpu_until_s = time.monotonic() + timeout_s, time.thread_time() + cpu_s
 
     def left_s(self) -> float:
+        if time.thread_time() > self._cpu_until_s:
+            raise SourceError("the reply takes too much CPU time to receive")
         if (left_s := self._at - time.monotonic()) <= 0:
             raise TimeoutError
         return left_s
@@ -68,9 +73,19 @@ class _Reader(io.RawIOBase):
         return io.BufferedReader(self)
 
 
-def fetch(url: str, access: Access, timeout_s: float, *, explains: tuple[int, ...] = ()) -> Iterator[bytes]:
+def fetch(
+    url: str,
+    access: Access,
+    timeout_s: float,
+    *,
+    explains: tuple[int, ...] = (),
+    most_bytes: int | None = None,
+    most_cpu_s: float = math.inf,
+    follows_redirects: bool = True,
+) -> Iterator[bytes]:
     """The body, in chunks. So is that of a reply whose status is in `explains`."""
-    deadline, first, (credentials, secrets) = _Deadline(timeout_s), urlsplit(url), authorization(access)
+    deadline, first = _Deadline(timeout_s, most_cpu_s), urlsplit(url)
+    credentials, secrets = authorization(access)
     try:
         for _ in range(_MOST_REDIRECTS + 1):
             parts = urlsplit(url)
@@ -85,8 +100,10 @@ def fetch(url: str, access: Access, timeout_s: float, *, explains: tuple[int, ..
                 reply = http.client.HTTPResponse(cast(socket.socket, _Reader(connection.sock, deadline)))
                 reply.begin()
                 if reply.status not in _REDIRECTS or not (location := reply.getheader("Location")):
-                    yield from deadline.paused_over(_body(reply, explains))
+                    yield from deadline.paused_over(_body(reply, explains, most_bytes or MOST_BYTES))
                     return
+            if not follows_redirects:
+                raise SourceError("it redirects, which is not followed; give the page's own path")
             url = urljoin(url, location)
             if (urlsplit(url).scheme, urlsplit(url).hostname) != (first.scheme, first.hostname):
                 raise OSError(f"refused a redirect to another scheme or host ({urlsplit(url).hostname})")
@@ -117,20 +134,26 @@ def _connect(parts: SplitResult, access: Access, deadline: _Deadline) -> http.cl
     if access.socket:
         with socket.socket(socket.AF_UNIX) as local:
             local.settimeout(deadline.left_s())
-            local.connect(access.socket)
+            try:
+                local.connect(access.socket)
+            except PermissionError as error:
+                raise SourceError(socket_remedy(access.socket) or reason(error)) from error
             connection.sock = tls.wrap_socket(local, server_hostname=parts.hostname) if tls else local.dup()
     return connection
 
 
-def _body(reply: http.client.HTTPResponse, explains: tuple[int, ...]) -> Iterator[bytes]:
-    if reply.status not in (200, *explains):
+def _body(reply: http.client.HTTPResponse, explains: tuple[int, ...], most_bytes: int) -> Iterator[bytes]:
+    # Prometheus explains a timeout in JSON, and answers in plain text while it starts.
+    if reply.status not in (200, *explains) or (
+        reply.status == 503 and "json" not in reply.getheader("Content-Type", "")
+    ):
         raise SourceError("; ".join(filter(None, [f"HTTP status {reply.status}", _REMEDIES.get(reply.status)])))
     if "protobuf" in reply.getheader("Content-Type", ""):
         raise SourceError("the page is in the protobuf format; switch on the text format, with classic buckets")
     chunks, size = iter(lambda: reply.read1(_CHUNK_BYTES), b""), 0
     for chunk in _inflated(chunks) if "gzip" in reply.getheader("Content-Encoding", "").lower() else chunks:
-        if (size := size + len(chunk)) > MOST_BYTES:
-            raise SourceError(f"the reply is larger than the limit of {MOST_BYTES / 2**20:g} MiB")
+        if (size := size + len(chunk)) > most_bytes:
+            raise SourceError(f"the reply is larger than the limit of {most_bytes / 2**20:g} MiB")
         yield chunk
     if reply.length:
         raise SourceError("the reply was cut short")

@@ -4,22 +4,32 @@ import re
 from collections.abc import Iterable
 
 from dvfsd.backend import Reading, SourceSpec
+from dvfsd.errors import SourceError
 from dvfsd.sources.file_age import FileAge
 from dvfsd.sources.follow import Follower
+from dvfsd.sources.spec import NO_VIDEO
 
 _KEYS = {
     "frames": (re.compile(rb"frame=(\d{1,18})"), 1.0),
     "seconds": (re.compile(rb"out_time_us=(\d{1,18})"), 1e-6),
 }
+_MOST_FRAMELESS = 3
 
 
 class Progress:
     def __init__(self, metric: str | None) -> None:
         self._pattern, self._scale = _KEYS[metric or "frames"]
         self._last: float | None = None
+        self._frameless = 0  # reports in a row that have made sound alone
 
     def reading(self, lines: Iterable[bytes]) -> Reading:
-        total, restarted = 0.0, self._last is None
+        total, restarted, lines = 0.0, self._last is None, list(lines)
+        for line in lines if self._scale == 1 else ():
+            self._frameless = (
+                0 if line.startswith(b"frame=") else self._frameless + line.startswith(b"out_time_us=")
+            )
+        if self._frameless > _MOST_FRAMELESS:
+            raise SourceError(NO_VIDEO)
         for count in (int(match[1]) * self._scale for line in lines if (match := self._pattern.fullmatch(line))):
             # A count that has fallen is that of the next run.
             restarted |= self._last is None or count < self._last

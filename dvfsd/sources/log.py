@@ -1,14 +1,14 @@
-"""A log file as a source."""
+"""A log as a source."""
 
 from dvfsd.backend import Reading, SourceSpec
-from dvfsd.sources.follow import Follower
+from dvfsd.sources.follow import Follower, LineSource
 from dvfsd.sources.poller import Poller
 from dvfsd.sources.tally import Tally
 
 
 class LogSource:
-    def __init__(self, spec: SourceSpec) -> None:
-        self._follower, self._tally = Follower(spec.location.removeprefix("log:")), Tally(spec)
+    def __init__(self, spec: SourceSpec, lines: LineSource | None = None) -> None:
+        self._follower, self._tally = lines or Follower(spec.location.removeprefix("log:")), Tally(spec)
         self._poller, self._begun = Poller(self._read, spec.poll_s, beside=False), False
 
     @property
@@ -28,5 +28,6 @@ class LogSource:
 
     def _read(self, now: float) -> Reading:
         begun, self._begun = self._begun, False
-        reading, self._begun = self._tally.reading(self._follower.lines(now)), True
+        lines = self._follower.lines(now)
+        reading, self._begun = self._tally.reading(lines, self._follower.dropped), True
         return reading._replace(restarted=not begun)

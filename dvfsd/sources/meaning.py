@@ -5,7 +5,7 @@ from collections.abc import Mapping
 
 from dvfsd.backend import Reading, SourceSpec
 from dvfsd.errors import SourceError
-from dvfsd.sources.buckets import Cumulative, ranges_slower
+from dvfsd.sources.buckets import Cumulative, predecessors, ranges_slower
 from dvfsd.sources.counters import Differ
 from dvfsd.sources.exposition import Family, Series, native_remedy
 from dvfsd.sources.time_units import latency_unit_s, unit_name
@@ -59,9 +59,10 @@ class Meaning:
         self.kind = f"histogram in {unit_name(unit_s)}"
         if buckets:
             if not self._layout or self._layout[0] != buckets.keys() or self._layout[1] != unit_s:
+                self._differ.carry_over(predecessors(buckets, self._layout[0] if self._layout else set()))
                 self._layout = set(buckets), unit_s, Cumulative(buckets, unit_s)
             if spec.target_s:
-                self._layout[2].check(spec.target_s, buckets)
+                self._layout[2].check(spec.target_s, 1 - spec.quantile, buckets)
         sums = {series: value for series, value in family.part("sum").items() if 0 <= value < 1e30}
         if (added := self._differ.increases((buckets or ranges) | sums, now)) is None:
             return None
@@ -80,9 +81,13 @@ class Meaning:
             )
         if family.type == "histogram":
             raise SourceError(native_remedy(family.name))
-        wanted = {s.labels: value for s, value in quantiles.items() if math.isclose(s.bound, spec.quantile)}
+        # Some exporters give percentiles under that label.
+        whole = 100 if any(series.bound > 1 for series in quantiles) else 1
+        wanted = {
+            s.labels: value for s, value in quantiles.items() if math.isclose(s.bound, whole * spec.quantile)
+        }
         if not wanted:
-            offered = ", ".join(f"{q:g}" for q in sorted({series.bound for series in quantiles})) or "none"
+            offered = ", ".join(f"{q / whole:g}" for q in sorted({series.bound for series in quantiles})) or "none"
             raise SourceError(
                 f"the summary {family.name} lacks the quantile {spec.quantile:g} (it has {offered}); switch on "
                 "that quantile or histogram buckets in the application, or change `quantile`"

@@ -7,6 +7,7 @@ from urllib.parse import urlencode, urlsplit
 
 from dvfsd.backend import Reading, SourceSpec
 from dvfsd.errors import SourceError
+from dvfsd.inputs.units import DURATION_S
 from dvfsd.sources.credentials import authorization
 from dvfsd.sources.fetch import fetch, scrubbed
 from dvfsd.sources.meaning import NOMINAL_RATE_PER_S
@@ -20,6 +21,7 @@ _USUAL_DELAY_S = 60.0
 # Samples are scraped a few times in each range, so the newest is about this share of it old.
 _STALE_SHARE = 0.125
 _POLLS_IN_A_DELAY = 10
+_QUANTILE = re.compile(r"histogram_quantile\s*\(\s*([\d.]+)\s*,")
 
 
 class QuerySource:
@@ -27,13 +29,10 @@ class QuerySource:
 
     def __init__(self, spec: SourceSpec) -> None:
         assert spec.query
-        url = urlsplit(spec.location)
-        path, parameters = url.path.rstrip("/").removesuffix(_PATH) + _PATH, urlencode({"query": spec.query})
-        self._url = url._replace(path=path, query="&".join(filter(None, [url.query, parameters]))).geturl()
         self._spec, self._bare = spec, re.sub(r""""(?:[^"\\]|\\.)*"|'(?:[^'\\]|\\.)*'|`[^`]*`""", "", spec.query)
         self._delay_s = spec.delay_s or _longest_range_s(self._bare) or _USUAL_DELAY_S
         self._poller = Poller(self._ask, max(spec.poll_s, self._delay_s / _POLLS_IN_A_DELAY), beside=True)
-        self._taken_at = self._value = math.nan
+        self._taken_at = self._value = self._answer = self._changed_at = math.nan
         self.kind = ""
 
     def lifetime(self) -> Reading | None:
@@ -63,13 +62,36 @@ class QuerySource:
         return Reading(self._value * seconds, lag_s=self._delay_s)
 
     def _ask(self, now: float) -> float:
-        scale, body = self._unit_s() if self._spec.histogram else self._check_rate(), b""
-        for chunk in fetch(self._url, self._spec.access, TIMEOUT_S, explains=(400, 422, 503)):
-            if len(body := body + chunk) > _MOST_BYTES:
-                raise SourceError("the answer is larger than 1 MiB; wrap the query in sum() or max()")
-        value = scale * parse_answer(body, authorization(self._spec.access)[1])
+        scale = self._unit_s() if self._spec.histogram else self._check_rate()
+        value = scale * (answer := self._answer_to(self._spec.query or ""))
+        if 0 < value <= self._spec.target_s and self._is_last_bound(answer, now):
+            raise SourceError(
+                f"the answer, {DURATION_S.show(value)}, seems to be the histogram's last bound, which is all that "
+                "histogram_quantile gives when the truth lies beyond it; add a bucket above the target"
+            )
         self.kind = f"query for a quantile in {unit_name(scale)}" if self._spec.histogram else "query for a rate"
         return value
+
+    def _answer_to(self, query: str) -> float:
+        url, body = urlsplit(self._spec.location), b""
+        path, parameters = url.path.rstrip("/").removesuffix(_PATH) + _PATH, urlencode({"query": query})
+        url = url._replace(path=path, query="&".join(filter(None, [url.query, parameters])))
+        for chunk in fetch(url.geturl(), self._spec.access, TIMEOUT_S, explains=(400, 422, 503)):
+            if len(body := body + chunk) > _MOST_BYTES:
+                raise SourceError("the answer is larger than 1 MiB; wrap the query in sum() or max()")
+        return parse_answer(body, authorization(self._spec.access)[1])
+
+    def _is_last_bound(self, answer: float, now: float) -> bool:
+        """Within a bucket the answer rises with the quantile, and beyond the last it does not."""
+        quantile = self._spec.quantile
+        higher, count = _QUANTILE.subn(f"histogram_quantile({(1 + quantile) / 2},", self._spec.query or "")
+        if count:
+            return self._answer_to(higher) == answer
+        # A recording rule cannot be asked. A bound is a round number that never changes, and no share of one.
+        if answer != self._answer:
+            self._answer, self._changed_at = answer, now
+        stuck = now - self._changed_at > 2 * self._delay_s and not re.search(r"\bquantile\s*=", self._bare)
+        return stuck and _is_round(answer) and not _is_round(answer / quantile)
 
     def _check_rate(self) -> float:
         counter = re.search(r"(?<![\w:])\w+_(total|count|bucket)\b(?!:)", self._bare)
@@ -78,7 +100,7 @@ class QuerySource:
         return 1.0
 
     def _unit_s(self) -> float:
-        asked = re.search(r"histogram_quantile\s*\(\s*([\d.]+)\s*,", self._bare)
+        asked = _QUANTILE.search(self._bare)
         if asked and asked[1].rstrip("0").lstrip("0") != str(self._spec.quantile).lstrip("0"):
             raise SourceError(f"the query asks for the quantile {asked[1]}; set `quantile` to the same")
         units = {
@@ -111,6 +133,10 @@ def parse_answer(body: bytes, secrets: list[str]) -> float:
     if value < 0 or value > 1e30:
         raise SourceError(f"the query gives {value:g}, which is neither a rate nor a latency")
     return value
+
+
+def _is_round(number: float) -> bool:
+    return math.isclose(float(f"{number:.3g}"), number)
 
 
 def _longest_range_s(query: str) -> float:

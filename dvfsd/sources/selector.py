@@ -19,6 +19,11 @@ def escaped(text: str) -> str:
     return text.replace("\\", "\\\\").replace('"', '\\"').replace("\n", "\\n")
 
 
+def legacy(name: str) -> str:
+    """As a server spells a name or a label for clients that know only letters, digits and underscores."""
+    return re.sub(r"[^\w:]", "_", name, flags=re.ASCII)
+
+
 class Selector:
     def __init__(self, text: str) -> None:
         wrong = ValueError(f"""{text!r} is not a selector; write it like 'requests_total{{code="200"}}'""")
@@ -45,9 +50,11 @@ class Selector:
         self.name: str = names[0]
 
     def accepts(self, labels: Mapping[str, str]) -> bool:
-        """As in Prometheus, a missing label is an empty one."""
+        """As in Prometheus, a missing label is an empty one. A label may be in either spelling."""
+        exact = all(label in labels for label, _, _ in self._matchers)
+        respelled = {} if exact else {legacy(label): value for label, value in labels.items()}
         return all(
-            bool(pattern.fullmatch(labels.get(label, ""))) == wanted
+            bool(pattern.fullmatch(labels.get(label, respelled.get(legacy(label), "")))) == wanted
             for label, pattern, wanted in self._matchers
             if label in labels or label not in PART_LABELS
         )

@@ -13,6 +13,9 @@ DEVICE_COUNTERS = {
 }
 PERF_EVENTS = ("instructions", "cycles", "context-switches", "page-faults")
 FOLLOWED = ("log", "ffmpeg")
+# How `source = "container:log"` is held, before the container's name. No file's path begins so.
+CONTAINER_LOG = "log:container "
+NO_VIDEO = 'with no video, ffmpeg counts no frames; set metric = "seconds"'
 
 
 def is_url(location: str) -> bool:
@@ -42,6 +45,10 @@ def parse_location(text: str, folder: Path) -> str:
         return f"{scheme}:{rest}"
     if colon and scheme in FOLLOWED and rest:
         return f"{scheme}:{folder / rest}"
+    if colon and scheme == "container":
+        if rest.lower() != "log":
+            raise ValueError('write source = "container:log", and name the container with the key `container`')
+        return CONTAINER_LOG
     if colon and scheme == "unix":
         raise ValueError(f'write the URL as "http://localhost/metrics", and add socket = "{rest}"')
     if colon and scheme == "perf":
@@ -79,3 +86,12 @@ def check_metric(spec: SourceSpec) -> None:
     elif spec.histogram or is_url(spec.location):
         example = "http_request_duration_seconds" if spec.histogram else "frames_total"
         raise ValueError(f'is missing; add the name of the series, as in metric = "{example}"')
+
+
+def why_still(spec: SourceSpec) -> str:
+    """The likeliest reason why a source counts nothing while its program works, if its kind has one."""
+    if spec.location.startswith("log:"):
+        return "its writer may buffer the log, as nginx does with buffer= or gzip; add flush=1s to its access_log"
+    if spec.location.startswith("ffmpeg:") and spec.metric != "seconds":
+        return NO_VIDEO
+    return ""

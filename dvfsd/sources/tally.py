@@ -9,11 +9,17 @@ from itertools import accumulate
 from dvfsd.backend import Reading, SourceSpec
 from dvfsd.errors import SourceError
 from dvfsd.inputs.units import split_unit
-from dvfsd.sources.time_units import REMEDY, SECONDS, named_unit_s, unit_name
+from dvfsd.sources.time_units import REMEDY, SECONDS, compound_s, named_unit_s, unit_name
+from dvfsd.sources.wrapping import Line, Unwrapper
 
 # Four to each doubling, from 61 µs to 256 s. The target is added to them, so late lines are counted exactly.
 _BOUNDS_S = tuple(2 ** (k / 4) for k in range(-56, 33))
 _MOST_MISSES = 100
+# Stands for the latency of a line that is a request's, but does not give it.
+_UNREAD = "?"
+# The latency's group in a pattern, with any unit that follows it.
+_GROUPS = (r"\(\?P<latency>[^()]*\)", r"(?<!\\)\((?!\?)[^()]*\)")
+_UNIT = r"(?: ?(?:[nuµm]?s(?:ecs?|econds)?)(?![a-z]))?"
 
 
 class Tally:
@@ -21,30 +27,41 @@ class Tally:
         self._spec, self._pattern = spec, re.compile(spec.pattern) if spec.pattern else None
         self.bounds_s = tuple(sorted({*_BOUNDS_S, spec.target_s} - {0.0}))
         self._counts = not spec.histogram and bool(self._pattern and "count" in self._pattern.groupindex)
+        self._near_miss = _with_any_latency(spec.pattern) if spec.pattern and not spec.field else None
         self._last_count: float | None = None
-        self._misses = 0
+        self._misses, self._unwrapper = 0, Unwrapper()
         self.kind = "latency in each line" if spec.histogram else "count in the lines" if self._counts else "lines"
 
-    def reading(self, lines: Iterable[bytes]) -> Reading:
-        found = []
-        for line in lines:
-            value = self._value(line.decode(errors="replace"))
-            self._misses = self._misses + 1 if value is None else 0
+    def reading(self, lines: Iterable[bytes], dropped: int = 0) -> Reading:
+        """`dropped` more lines were too long to keep."""
+        found = list[object]([_UNREAD] * dropped * self._spec.histogram)
+        for line in self._unwrapper.lines(lines):
+            value = self._value(line)
+            self._misses = self._misses + 1 if value is None or value is _UNREAD else 0
             found += [value] * (value is not None)
         if self._misses >= _MOST_MISSES and (self._spec.histogram or self._spec.field):
             raise SourceError(f"none of the last {_MOST_MISSES} lines fits; check log_format, field or pattern")
         if not self._spec.histogram:
             return Reading(self._counted(found) if self._counts else len(found))
         latencies_s = [seconds for value in found if (seconds := self._seconds(value)) is not None]
-        if len(found) - len(latencies_s) > max(len(latencies_s), 3):
+        if (unread := len(found) - len(latencies_s)) - found.count(_UNREAD) > max(len(latencies_s), 3):
             raise SourceError("the latency in most lines is not a time; check log_format, field or pattern")
         counts = [0] * (len(self.bounds_s) + 1)
         for seconds in latencies_s:
             counts[bisect_left(self.bounds_s, seconds * (1 - 1e-9))] += 1
         slower = tuple(float(len(latencies_s) - within) for within in accumulate(counts[:-1]))
-        return Reading(len(latencies_s), False, 0.0, self.bounds_s, slower, sum(latencies_s))
+        return Reading(len(latencies_s), False, 0.0, self.bounds_s, slower, sum(latencies_s), unread=unread)
 
-    def _value(self, line: str) -> object:
+    def _value(self, line: Line) -> object:
+        """None if the line is about something else. A pattern may also be written for the runtime's wrapping."""
+        if line.text is None:
+            return _UNREAD if self._spec.histogram else None
+        value = self._found(line.text)
+        if value is None and line.wrapped:
+            value = self._found(line.wrapped)
+        return _UNREAD if value is None and self._spec.histogram and self._is_a_request(line.text) else value
+
+    def _found(self, line: str) -> object:
         match = self._pattern.search(line) if self._pattern else None
         if self._pattern and not match:
             return None
@@ -53,6 +70,20 @@ class Tally:
         if not match or not (self._spec.histogram or self._counts):
             return line
         return match[next((name for name in ("count", "latency") if name in match.re.groupindex), 1)]
+
+    def _is_a_request(self, line: str) -> bool:
+        """Although it gave no latency."""
+        if not self._spec.field:
+            return self._spec.only_requests or bool(self._near_miss and self._near_miss.search(line))
+        if f'"{self._spec.field.rpartition(".")[2]}"' not in line or (
+            self._pattern and not self._pattern.search(line)
+        ):
+            return False
+        try:
+            json.loads(line)
+        except (ValueError, RecursionError):
+            return True
+        return False
 
     def _counted(self, found: list[object]) -> float:
         total = 0.0
@@ -63,7 +94,14 @@ class Tally:
         return total
 
     def _seconds(self, value: object) -> float | None:
-        digits, unit = split_unit(str(value)[:64]) or ("", "")
+        text = str(value)[:256]
+        if (seconds := compound_s(text)) is not None:
+            return seconds
+        # nginx lists the time of each upstream that it tried.
+        if len(tries := re.split(", | : ", text)) > 1:
+            times_s = [self._seconds(each) for each in tries if each != "-"]
+            return None if None in times_s else sum(filter(None, times_s))
+        digits, unit = split_unit(text[:64]) or ("", "")
         try:
             number = float(digits)
         except ValueError:
@@ -89,4 +127,18 @@ def _field(line: str, path: str) -> object:
             value = value[key]
     except (ValueError, LookupError, TypeError, RecursionError):
         return None
-    return value
+    # As nginx writes for a request that went to no upstream.
+    return None if value in ("", "-") else value
+
+
+def _with_any_latency(pattern: str) -> re.Pattern[str] | None:
+    """What fits this, and not the pattern, is a request whose time is written in another way."""
+    group = _GROUPS["(?P<latency>" not in pattern]
+    try:
+        loose, count = re.subn(group + _UNIT, lambda _: r"\d\S{0,30}?(?: ?[a-zµ]{1,7})?", pattern, count=1)
+        # With nothing else to go by, any number would fit.
+        return (
+            re.compile(loose) if count and re.search(r"[^\W\d]{2}", re.sub(group + _UNIT, "", pattern)) else None
+        )
+    except re.error:
+        return None

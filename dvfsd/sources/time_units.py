@@ -52,3 +52,9 @@ def latency_unit_s(name: str, declared: str, given_s: float | None, bounds: Sequ
         return 1.0
     unlikely = f", and buckets up to {max(bounds):g} are not likely to be seconds" if bounds else ""
     raise SourceError(f"{name} does not give its unit{unlikely}; {REMEDY}")
+
+
+def compound_s(text: str) -> float | None:
+    """A time in hours, minutes and seconds, as Go writes 1m0.002s and Java PT1M0.002S."""
+    match = re.fullmatch(r"(?=PT.|\d+[hm]\d)(?:PT)?(?:(\d+)h)?(?:(\d+)m)?(?:(\d+(?:\.\d+)?)s)?", text, re.I | re.A)
+    return match and sum(float(part or 0) * size for part, size in zip(match.groups(), (3600, 60, 1), strict=True))

@@ -16,6 +16,7 @@ _MOST_QUEUED = 20_000
 class App(ABC):
     def __init__(self, load: Load, work: Work, speeds: list[float]) -> None:
         self._load, self._work, self.speeds = load, work, speeds
+        self.paces = speeds  # each CPU's progress for each busy second, in the last span
         self.done = self.latency_sum_s = 0.0
         self.buckets = [0] * (len(BOUNDS_S) + 1)
         self.latencies_s: list[float] | None = None  # kept only when a list is put here
@@ -47,7 +48,6 @@ class Job(App):
         super().__init__(load, work, speeds)
         self.places = list(range(len(load.programs) or load.threads or len(speeds)))  # each thread's CPU
         self.progress_s = [0.0] * len(self.places)  # each thread's work, in seconds at the top step
-        self.paces = [0.0] * len(speeds)  # each CPU's progress for each second, in the last span
         self._capacity, self._halted_s = sum(speeds[cpu] for cpu in self.places), 0.0
 
     def set_speed(self, cpu: int, speed: float, now: float, halted_s: float) -> None:

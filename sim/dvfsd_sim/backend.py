@@ -16,6 +16,8 @@ from dvfsd.backend import (
     PowerTable,
     Restraint,
     Sample,
+    Sensors,
+    Shares,
     Source,
     SourceSpec,
     Topology,
@@ -24,7 +26,9 @@ from dvfsd.backend import (
 from dvfsd.logs import Problems
 from dvfsd_sim.kernel import KERNEL_GOVERNORS, TICK_S, Schedutil
 from dvfsd_sim.plant import Plant
+from dvfsd_sim.programs import SimPrograms
 from dvfsd_sim.scenario import Scenario
+from dvfsd_sim.shared import SharedPlant, make_plant
 from dvfsd_sim.sources import AppSource, PlantCounters
 
 # What a step of the daemon itself is charged, in CPU time at the top step, and what a goal that reads
@@ -44,7 +48,8 @@ class SimBackend:
 
     def __init__(self, scenario: Scenario, seed: int = 0, *, dry_run: bool = False, scored: bool = False) -> None:
         self.dry_run, self.problems = dry_run, Problems()
-        self.plant = Plant(scenario, seed, scored=scored)
+        self.plant = make_plant(scenario, seed, scored=scored)
+        self.programs = SimPrograms(self.plant)
         self.topology = Topology(
             [
                 Policy(
@@ -108,6 +113,8 @@ class SimBackend:
         if self._written != self._limits:
             plant.play(self, min(plant.now + self._random.uniform(0, 2 * plant.scenario.limit_delay_s), end))
             self._limits = list(self._written)
+        if isinstance(plant, SharedPlant):
+            plant.ceilings_khz = [d.khz[high] for d, (_, high) in zip(plant.domains, self._limits, strict=True)]
         plant.play(self, end)
         if not self.dry_run:
             plant.joules += self._step_cost_s * max(
@@ -152,6 +159,15 @@ class SimBackend:
         khz = self.plant.scenario.uncore.khz[self.plant.uncore]
         return [UncoreState(0, khz, khz, "")] * bool(self.topology.uncore_steps_khz)
 
+    def sensor_mistakes(self, sensors: Sensors) -> list[str]:
+        return []
+
+    def use_sensors(self, sensors: Sensors) -> None:
+        """The simulated host has one of each."""
+
+    def meter_lag_s(self) -> float:
+        return 0.0
+
     def metered_packages(self) -> frozenset[int]:
         return frozenset([0] if self.plant.scenario.meter else [])
 
@@ -172,13 +188,12 @@ class SimBackend:
     def present_cpus(self) -> frozenset[int]:
         return frozenset(self.topology.cpus.tolist())
 
-    def unit_cpus(self, unit: str) -> frozenset[int] | None:
-        return self.present_cpus()
-
-    def open_source(self, spec: SourceSpec, cpus: Sequence[int]) -> Source:
-        """Whatever the source is called, it counts the simulated application."""
+    def open_source(self, spec: SourceSpec, cpus: Sequence[int], shares: Shares | None = None) -> Source:
+        """Whatever the source is called, it counts the simulated application, or the one that it names."""
         self._step_cost_s = STEP_COST_S + SOURCE_COST_S
-        return AppSource(self.plant, spec)
+        tenants = self.plant.tenants if isinstance(self.plant, SharedPlant) else []
+        named = (tenant for tenant in tenants if spec.location == f"simulated:{tenant.program.name}")
+        return AppSource(next(named, tenants[0]) if tenants else self.plant, spec)
 
     def open_counters(self, spec: SourceSpec | None, cpus: Sequence[int]) -> CpuCounters:
         self._step_cost_s = STEP_COST_S + SOURCE_COST_S

@@ -1,13 +1,14 @@
 """dvfsd and its rivals on one scenario."""
 
 from bisect import bisect_left
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
 import numpy as np
 
 from dvfsd.analysis.outcome import Outcome
 from dvfsd.analysis.timeline import Timeline
+from dvfsd.config import Config
 from dvfsd.daemon import Cycle
 from dvfsd.goals import GoalSpec
 from dvfsd_sim.backend import SimBackend
@@ -18,6 +19,7 @@ from dvfsd_sim.plant import Governor, Plant
 from dvfsd_sim.published import Pegasus, Poet
 from dvfsd_sim.scenario import Scenario
 from dvfsd_sim.score import Score, score
+from dvfsd_sim.shared import make_plant
 
 RIVALS = (*KERNEL_GOVERNORS, "POET", "PEGASUS", "best fixed", "oracle")
 _ORACLE_MARGINS = np.linspace(-0.3, 0.96, 64).tolist()
@@ -29,20 +31,21 @@ class Comparison(NamedTuple):
     timeline: Timeline
     goal: GoalSpec
     outcome: Outcome
+    promises: Mapping[str, dict[str, Score]] = {}  # on a shared host: by governor, and then by program
 
     def relative_cost(self, name: str) -> float:
         """Against the host as it was found."""
         return self.scores[name].cost / self.scores[self.scenario.governor].cost
 
 
-def play_dvfsd(scenario: Scenario, seed: int = 0) -> tuple[Plant, Timeline]:
+def play_dvfsd(scenario: Scenario, seed: int = 0, config: Config | None = None) -> tuple[Plant, Timeline]:
     """The real control cycle, on a virtual clock."""
     backend, timeline, now = SimBackend(scenario, seed, scored=True), Timeline(), 0.0
     plant = backend.plant
-    with Cycle(scenario.config(), backend, seed) as cycle:
+    with Cycle(config or scenario.config(), backend, seed) as cycle:
         while True:
             wake = cycle.step(now)
-            timeline.add(cycle, _truth(plant))
+            timeline.add(cycle, {} if scenario.programs else _truth(plant))
             if now >= scenario.duration_s:
                 return plant, timeline
             now = round(min(wake, scenario.duration_s), 6)
@@ -51,8 +54,17 @@ def play_dvfsd(scenario: Scenario, seed: int = 0) -> tuple[Plant, Timeline]:
 
 
 def play_rival(scenario: Scenario, seed: int, governor: Callable[[Plant], Governor]) -> Plant:
-    plant = Plant(scenario, seed, scored=True)
+    plant = make_plant(scenario, seed, scored=True)
     return plant.play(governor(plant), scenario.duration_s)
+
+
+def request_oracle(scenario: Scenario, seed: int, goal: GoalSpec, host: Plant) -> Score:
+    """With the least margin that meets the goal."""
+
+    def judged(margin: float) -> Score:
+        return score(play_rival(scenario, seed, lambda _: RequestOracle(margin)), goal, host)
+
+    return judged(_ORACLE_MARGINS[bisect_left(_ORACLE_MARGINS[:-1], True, key=lambda margin: judged(margin).met)])
 
 
 def compare(scenario: Scenario, seed: int = 0) -> Comparison:
@@ -84,8 +96,7 @@ def compare(scenario: Scenario, seed: int = 0) -> Comparison:
     elif scenario.load.job_rate:
         scores["oracle"] = ready_made(JobOracle(goal, with_uncore=workload.uncore))
     elif goal.name != "power":
-        least = bisect_left(_ORACLE_MARGINS[:-1], True, key=lambda margin: ready_made(RequestOracle(margin)).met)
-        scores["oracle"] = ready_made(RequestOracle(_ORACLE_MARGINS[least]))
+        scores["oracle"] = request_oracle(scenario, seed, goal, reference)
     return Comparison(
         scenario, scores, timeline, goal, of_simulation(goal, plant, reference, met=scores["dvfsd"].met)
     )

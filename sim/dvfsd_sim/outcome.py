@@ -5,13 +5,13 @@ import numpy as np
 from dvfsd.analysis.outcome import AXES, Outcome
 from dvfsd.backend import Array
 from dvfsd.goals import GoalSpec
-from dvfsd_sim.plant import Plant
+from dvfsd_sim.plant import Books
 
 # A quantile needs this long to have requests enough, and a slowdown to span a probe.
 _WINDOW_S = 5
 
 
-def of_simulation(goal: GoalSpec, ours: Plant, host: Plant, *, met: bool) -> Outcome:
+def of_simulation(goal: GoalSpec, ours: Books, host: Books, *, met: bool) -> Outcome:
     name = "slowdown" if goal.name not in AXES and ours.scenario.load.job_rate else goal.name
     lines = {"dvfsd": _line(name, goal, ours), ours.scenario.governor: _line(name, goal, host)}
     if name in AXES:
@@ -24,7 +24,7 @@ def of_simulation(goal: GoalSpec, ours: Plant, host: Plant, *, met: bool) -> Out
     )
 
 
-def _line(name: str, goal: GoalSpec, plant: Plant) -> tuple[Array, Array]:
+def _line(name: str, goal: GoalSpec, plant: Books) -> tuple[Array, Array]:
     window_s = 1 if name in ("throughput", "power") else _WINDOW_S
     marks = np.array(plant.marks)[::window_s]
     (joules, done, top_done), times = (

@@ -30,6 +30,18 @@ class Mark(NamedTuple):
     top_done: float  # what the top step would have done
 
 
+class Books(Protocol):
+    """What an application is judged from, be it a whole host's or one of several."""
+
+    scenario: Scenario
+    work: Work
+    app: App
+    marks: list[Mark] | None
+
+    @property
+    def now(self) -> float: ...
+
+
 class Plant:
     def __init__(self, scenario: Scenario, seed: int, *, scored: bool = False) -> None:
         self.scenario, self.work = scenario, Work(scenario, seed)
@@ -104,7 +116,7 @@ class Plant:
             self.cycles[index] += domain.khz[level] * busy_s
 
     def _count(self, busy_s: list[float]) -> None:
-        paces = self.app.paces if isinstance(self.app, Job) else self.app.speeds
+        paces = self.app.paces
         for domain in self.domains:
             stall = 1 - domain.phase.speeds[-1][0] if isinstance(domain.phase, Surface) else domain.phase
             top_rate = 1e3 * domain.khz[-1] / domain.capacity * (_BEST_IPC - _IPC_LOST * stall)

@@ -18,10 +18,11 @@ BUILT_IN = (
     *("web", "phone", "steady", "bursty", "racing", "encode", "polled"),
     *("phased", "memory", "mixed", "cliff", "uncore", "capped", "late"),
 )
+SHARED = ("shared", "fleeing", "beside", "priority")
 SHAPES = ("steady", "daily", "bursty", "phased")
 HOST_GOVERNORS = ("schedutil", "ondemand", "conservative", "performance", "powersave")
 _FOLDER = Path(__file__).parent / "scenarios"
-_DURATION_S = replace(units.DURATION_S, least=10.0, most=86400.0, example='"60s"')
+SCENARIO_DURATION_S = replace(units.DURATION_S, least=10.0, most=86400.0, example='"60s"')
 _SHORT_S = replace(units.DURATION_S, least=0.0, most=10.0, example='"4ms"')
 _REQUEST_S = replace(_SHORT_S, least=1e-4)
 _SHARE = replace(units.FRACTION, least=0.01)
@@ -71,6 +72,23 @@ class Load:
 
 
 @dataclass(frozen=True)
+class Program:
+    """One of several on a shared host."""
+
+    name: str
+    load: Load
+    workload: WorkloadConfig | None = None  # None for a bystander
+
+    @property
+    def unit(self) -> str:
+        return f"{self.name}.service"
+
+    @property
+    def priority(self) -> int:
+        return self.workload.priority if self.workload else 0
+
+
+@dataclass(frozen=True)
 class Scenario:
     name: str
     clusters: tuple[Cluster, ...]
@@ -84,6 +102,9 @@ class Scenario:
     on_battery: bool = False
     uncore: Uncore = Uncore()
     limit_delay_s: float = 0.0  # the mean time until a written limit takes effect
+    # On a shared host, in place of `load`. `workload` is then the host's own, or else one of theirs.
+    programs: tuple[Program, ...] = ()
+    flight: bool = False  # the scheduler moves a job's thread to an idle CPU with a higher ceiling
 
     def config(self) -> Config:
         """What an operator of this host would have written."""
@@ -91,14 +112,16 @@ class Scenario:
         for cluster in self.clusters if self.table_is_known else ():
             power.append(PowerConfig(frozenset(range(first, first + cluster.cpus)), cluster.table))
             first += cluster.cpus
-        return Config(f"scenario {self.name}", power=tuple(power), workloads=(self.workload,))
+        workloads = [program.workload for program in self.programs if program.workload]
+        workloads += [self.workload] * (self.workload not in workloads)
+        return Config(f"scenario {self.name}", power=tuple(power), workloads=tuple(workloads))
 
 
 def load_scenario(name: str) -> Scenario:
     """A built-in scenario by name, or any other by its path."""
-    path = _FOLDER / f"{name.lower()}.toml" if name.lower() in BUILT_IN else Path(name)
+    path = _FOLDER / f"{name.lower()}.toml" if name.lower() in BUILT_IN + SHARED else Path(name)
     if not path.exists():
-        raise ConfigError(f"{name!r} is neither a scenario nor a file; {suggestion(name, BUILT_IN)}")
+        raise ConfigError(f"{name!r} is neither a scenario nor a file; {suggestion(name, BUILT_IN + SHARED)}")
     top = Section.load(path)
     clusters = [_read_cluster(section) for section in top.tables("cluster")]
     surface = top.get("surface", lambda value: read_surface(top.path(value)), None)
@@ -110,7 +133,7 @@ def load_scenario(name: str) -> Scenario:
         load=_read_load(top.table("load")),
         workload=read_workload(top.table("workload"), "app", simulated=True),
         description=top.get("description", text, ""),
-        duration_s=round(top.get("duration", _DURATION_S, Scenario.duration_s)),
+        duration_s=round(top.get("duration", SCENARIO_DURATION_S, Scenario.duration_s)),
         governor=top.get("governor", one_of(HOST_GOVERNORS), Scenario.governor),
         meter=top.get("meter", flag, True),
         table_is_known=top.get("table_is_known", flag, False),
@@ -118,6 +141,7 @@ def load_scenario(name: str) -> Scenario:
         uncore=_read_uncore(top.table("uncore")) if top.has("uncore") else Uncore(),
         limit_delay_s=top.get("limit_delay", _SHORT_S, 0.0),
     )
+    scenario = _with_programs(scenario, top) if top.has("program") else scenario
     top.finish()
     return check_scenario(replaying(scenario, surface) if surface else scenario)
 
@@ -139,6 +163,8 @@ def replaying(scenario: Scenario, surface: Surface) -> Scenario:
 
 
 def check_scenario(scenario: Scenario) -> Scenario:
+    if scenario.programs:
+        return _check_shared(scenario)
     goal = GOALS[scenario.workload.aim.goal.name]
     if scenario.load.job_rate and goal.reads == "histogram":
         raise ConfigError(
@@ -159,6 +185,52 @@ def check_scenario(scenario: Scenario) -> Scenario:
         # Unrelated programs have no one counter, so each CPU's own is read.
         workload = replace(workload, aim=replace(workload.aim, source=SourceSpec(goal.default_source)))
     return replace(scenario, workload=workload)
+
+
+def _check_shared(scenario: Scenario) -> Scenario:
+    programs, (cluster, *others), place = scenario.programs, scenario.clusters, f"scenario {scenario.name}"
+    if others or cluster.shared:
+        raise ConfigError(
+            f"{place}: a [[program]] needs CPUs that are alike; give one [[cluster]], with shared = false"
+        )
+    if len({program.name for program in programs}) < len(programs):
+        raise ConfigError(f"{place}: two programs have one name; give each its own")
+    unsized = [program for program in programs if not program.load.threads]
+    if len(unsized) > 1 or any(program.load.programs or program.load.move_s for program in programs):
+        raise ConfigError(f"{place}: give threads to all programs but one, and move_every only to the whole host")
+    if sum(program.load.threads or 1 for program in programs) > cluster.cpus:
+        raise ConfigError(f"{place}: it has more threads than CPUs; add CPUs to the [[cluster]]")
+    if not scenario.workload.unit and GOALS[scenario.workload.aim.goal.name].reads:
+        raise ConfigError(f"{place}: [workload] has no program to measure; move that goal into a [[program]]")
+    for program in programs:
+        if program.workload:
+            load = replace(program.load, threads=None)
+            check_scenario(replace(scenario, programs=(), load=load, workload=program.workload))
+    return scenario
+
+
+def _with_programs(scenario: Scenario, top: Section) -> Scenario:
+    if top.has("load") or top.has("surface"):
+        top.complain("program", "cannot go with [load] or surface; give each program a load of its own")
+    programs = tuple(_read_program(section, k) for k, section in enumerate(top.tables("program"), 1))
+    named = next((program.workload for program in programs if program.workload), None)
+    workload = named if named and not top.has("workload") else scenario.workload
+    load = Load(move_s=top.get("move_every", _SLOW_S, 0.0))
+    return replace(
+        scenario, programs=programs, load=load, workload=workload, flight=top.get("flight", flag, False)
+    )
+
+
+def _read_program(section: Section, number: int) -> Program:
+    program = Program(section.get("name", text, f"program{number}"), _read_load(section.table("load")))
+    if not section.has("workload"):
+        return program
+    workload = read_workload(section.table("workload"), program.name, simulated=True)
+    if source := workload.aim.source:
+        # Its own counts, or the CPUs' where the goal can do with those.
+        location = GOALS[workload.aim.goal.name].default_source or f"simulated:{program.name}"
+        workload = replace(workload, aim=replace(workload.aim, source=replace(source, location=location)))
+    return replace(program, workload=replace(workload, cpus=None, unit=program.unit))
 
 
 def _read_uncore(section: Section) -> Uncore:

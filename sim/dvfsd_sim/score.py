@@ -7,7 +7,7 @@ import numpy as np
 from dvfsd.backend import Array
 from dvfsd.goals import GoalSpec
 from dvfsd_sim.apps import Job
-from dvfsd_sim.plant import Plant
+from dvfsd_sim.plant import Books
 
 _WARM_UP_S = 5
 # What still counts as keeping each promise, in the unit of `Score.miss`.
@@ -22,13 +22,14 @@ class Score(NamedTuple):
     miss: float  # what the promise bounds
     miss_name: str
     allowed: float
+    items_per_s: float | None = None  # of a job whose cost is not for equal work
 
     @property
     def met(self) -> bool:
         return self.miss <= self.allowed
 
 
-def score(plant: Plant, goal: GoalSpec, host: Plant) -> Score:
+def score(plant: Books, goal: GoalSpec, host: Books) -> Score:
     """`host` is the same run under the host's own governor."""
     joules, done, top_done = np.diff(np.array(plant.marks), axis=0)[_WARM_UP_S:].T
     watts, target, items = float(joules.mean()), goal.target or 0.0, max(float(done.mean()), 1e-9)
@@ -47,7 +48,13 @@ def score(plant: Plant, goal: GoalSpec, host: Plant) -> Score:
         due = np.minimum(target, top_done)
         shortfall = (due - done).clip(0).sum() if is_job else max(due.sum() - np.minimum(done, target).sum(), 0)
         return Score(
-            watts, watts, "energy", float(100 * shortfall / max(due.sum(), 1e-9)), "% short", _SHORTFALL_PERCENT
+            watts,
+            watts,
+            "energy",
+            float(100 * shortfall / max(due.sum(), 1e-9)),
+            "% short",
+            _SHORTFALL_PERCENT,
+            items if is_job else None,
         )
     if goal.name == "power":
         over = 100 * float((joules > _CAP_TOLERANCE * target).mean())
@@ -68,7 +75,7 @@ def score(plant: Plant, goal: GoalSpec, host: Plant) -> Score:
     return Score(watts, watts, "energy", ours_s / theirs_s if theirs_s else 1.0, "× the host's p99", allowed)
 
 
-def _latencies_s(plant: Plant) -> Array:
+def _latencies_s(plant: Books) -> Array:
     """Requests that are still waiting count at their age, so that falling behind hides nothing."""
     waiting = [plant.now - arrived for arrived in plant.app.waiting_since()]
     return np.array([*(plant.app.latencies_s or []), *waiting] or [0.0])

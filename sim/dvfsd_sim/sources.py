@@ -9,13 +9,13 @@ import numpy as np
 from dvfsd.backend import Array, Counts, Reading, SourceSpec
 from dvfsd.errors import SourceError
 from dvfsd_sim.apps import BOUNDS_S, Requests
-from dvfsd_sim.plant import Plant
+from dvfsd_sim.plant import Books, Plant
 
 _COUNT_NOISE = 0.02  # relative, over 100 ms
 
 
 class AppSource:
-    def __init__(self, plant: Plant, spec: SourceSpec) -> None:
+    def __init__(self, plant: Books, spec: SourceSpec) -> None:
         self._plant, self._app, self._histogram = plant, plant.app, spec.histogram
         # As on a real host, a file is read at every step and a URL only every `poll`.
         self._period_s = 0.98 * spec.poll_s * spec.location.startswith("http")

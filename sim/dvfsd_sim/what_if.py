@@ -9,7 +9,7 @@ from dvfsd.backend import PowerTable
 from dvfsd.config import WorkloadConfig
 from dvfsd.errors import DvfsdError
 from dvfsd.inputs.trace import Trace
-from dvfsd.models.demand import SATURATED
+from dvfsd.models.load import SATURATED
 from dvfsd_sim.scenario import Cluster, Load, Scenario, check_scenario
 
 _SHORTEST_S, LONGEST_S = 10, 300

@@ -1,13 +1,17 @@
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 import scipy.stats
 from hypothesis import given
 from hypothesis import strategies as st
 
+from dvfsd.analysis.outcome import of_trial
 from dvfsd.analysis.trial import Trial
-from dvfsd.control.block import POWER
-from dvfsd.control.pairs import paired_difference, student_t
 from dvfsd.daemon import Cycle
+from dvfsd.goals import GoalSpec
+from dvfsd.saving.block import POWER, WORK
+from dvfsd.saving.pairs import paired_difference, student_t
 from dvfsd_sim.backend import SimBackend
 from dvfsd_sim.compare import play_rival
 from dvfsd_sim.kernel import Schedutil
@@ -63,3 +67,10 @@ def test_trials_find_no_effect_where_there_is_none():
 
 def test_modelled_energy_is_never_evidence():
     assert power_change(scenario("memory"), 0) is None
+
+
+@pytest.mark.parametrize(("change", "high", "met"), [(-0.05, 0.0, True), (-0.2, 0.1, None), (-0.2, -0.15, False)])
+def test_a_slowdown_is_not_met_just_because_its_interval_is_wide(change, high, met):
+    found = SimpleNamespace(host=100.0, change=change, high=high)
+    result = SimpleNamespace(measures={("job", WORK): found}, blocks=[])
+    assert of_trial(result, "job", GoalSpec("slowdown", 0.1)).met is met

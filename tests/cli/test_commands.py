@@ -146,3 +146,16 @@ def test_exec_holds_its_goal_in_a_running_service_and_passes_on_signals(tree):
         command.terminate()
         assert command.wait() == 128 + signal.SIGTERM
         assert goals() == ["demand"]
+
+
+def test_a_headline_compares_equal_work_or_says_that_it_does_not():
+    (run,) = json.loads(cli("simulate", "encode", "--duration", "20s", "--json").stdout)["scenarios"]
+    each, work, power = (float(number) / 100 for number in re.findall(r"([\d.]+) %", run["summary"]))
+    assert "for each item" in run["summary"]
+    assert (work < 0.7, 1 - each) == (True, pytest.approx(power / work, abs=0.02))
+
+
+@pytest.mark.parametrize(("length_s", "options", "said"), [(12, (), False), (9000, ("--duration", "12s"), True)])
+def test_a_trace_is_played_at_its_own_pace_or_the_other_is_named(tmp_path, length_s, options, said):
+    (path := tmp_path / "trace.csv").write_text(f"time_s,value\n0,1\n{length_s / 2},2\n")
+    assert ("are played in 12 s" in cli("simulate", "web", "--trace", path, *options).stdout) == said

@@ -34,7 +34,9 @@ def test_a_browser_shows_the_goal_and_its_chart_first(tmp_path, name):
     argv = ["chromium", *flags.split(), f"--user-data-dir={tmp_path / 'profile'}", page.as_uri()]
     dom = subprocess.run(argv, capture_output=True, text=True, timeout=120).stdout
     lead, *facts = json.loads(re.search("<title>(.*?)</title>", dom)[1])
-    assert re.fullmatch(r"The goal, .*, was met, and .*dvfsd (used|drew) [\d.]+ % less .*\.", lead)
+    # Those recordings had no power model but the prior.
+    saving = "a recording cannot show the saving" if "replay" in name else r".*dvfsd (used|drew) [\d.]+ % less .*"
+    assert re.fullmatch(rf"The goal, .*, was met, and {saving}\.", lead)
     assert facts == [True] * 4
     assert name != "simulate" or not re.search(r"30(/s| frames)", dom)
 
@@ -47,3 +49,11 @@ def test_a_throughput_that_is_held_does_not_read_as_lost_work():
 def test_version_2_of_a_recording_holds_the_outcome():
     achieved = read_recording(FORMATS / "recording-v2.jsonl").columns["achieved"]
     assert 0.005 < achieved[achieved > 0][-1] < 0.05
+
+
+@pytest.mark.parametrize("model", ["prior", "learned"])
+def test_replay_leads_with_a_saving_only_from_a_measured_power_model(tmp_path, model):
+    (path := tmp_path / "r.jsonl").write_text(
+        COMMANDS["replay-v2"][1].read_text().replace('"prior"', f'"{model}"')
+    )
+    assert ("dvfsd used" in json.loads(cli("replay", path, "--json").stdout)["summary"]) == (model != "prior")

@@ -5,8 +5,10 @@ import sys
 import pytest
 
 from dvfsd.cli._dashboard import Dashboard
+from fake_linux.shared import SharedTree
 from fake_linux.tree import Tree
 from harness import THROUGHPUT, daemon_on, eventually, needs, service
+from tenancy import ROOT, serving
 
 
 def screen(tmp_path, cpus, text, size, seconds=3):
@@ -35,6 +37,23 @@ def test_512_cpus_fit_and_it_says_how(tmp_path, size, mark):
 @pytest.mark.parametrize("size", [(80, 24), (60, 12)])
 def test_it_says_what_it_has_left_out(tmp_path, size):
     assert "workloads" in screen(tmp_path, 4, "[[workload]]\n" * 30, size)[-1]
+
+
+def test_rows_are_not_left_blank_while_an_explanation_is_left_out(tmp_path):
+    lines = screen(tmp_path, 4, "[[workload]]\n" * 6 + THROUGHPUT.replace("app.prom", "absent.prom"), (80, 24))
+    assert len(lines) >= 23 and "reasons" in lines[-1] and not any(line.endswith("…") for line in lines[:-1])
+    assert any(line.startswith("  The band is open for want of measurements") for line in lines)
+
+
+def test_its_first_frame_has_the_daemons_last_minute(tmp_path):
+    tree, dashboard = SharedTree(tmp_path, 2), Dashboard()
+    tree.start("app.service", [1])
+    with serving(tree, THROUGHPUT.replace("500", "300")) as host:
+        host.run(70)
+        dashboard.recall(host.connect(ROOT)("history")["points"], 0.0)
+        dashboard.add(host.status(), 0.0)
+    charts = [line.plain[20:] for line in dashboard.lines(80, 24) if line.plain.startswith(("clock", "achieved"))]
+    assert [len(chart.strip()) >= 58 for chart in charts] == [True, True]
 
 
 @needs("tmux")

@@ -112,3 +112,19 @@ def test_spaces_from_a_web_page_are_spaces(tmp_path, space):
     text = f'[[workload]]\nname{space}= "my{space}app{space}"\ngoal = "{space}power"\ntarget = "15{space}W"'
     (workload,) = config(tmp_path, text).workloads
     assert (workload.name, workload.aim.goal.target) == ("my app", 15)
+
+
+@pytest.mark.parametrize(
+    ("text", "home"),
+    [
+        ('[[workload]]\nholdback = "2%"', "at the top of the file"),
+        ('[metrics]\ninterval = "1s"', "at the top of the file"),
+        ('[[workload]]\n[workload.on_battery]\nunit = "a.service"', "directly below [[workload]]"),
+        ('listen = "off"', "directly below [metrics]"),
+    ],
+)
+def test_a_key_under_the_wrong_heading_is_told_where_it_belongs(tmp_path, text, home):
+    (path := tmp_path / "dvfsd.toml").write_text(text)
+    with pytest.raises(ConfigError) as error:
+        load_config(path)
+    assert f"it belongs {home}" in str(error.value)

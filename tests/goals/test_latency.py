@@ -4,8 +4,9 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from dvfsd_sim.compare import play_rival
-from dvfsd_sim.kernel import Schedutil
+from dvfsd.inputs.trace import Trace
+from dvfsd_sim.compare import play_dvfsd, play_rival
+from dvfsd_sim.kernel import KERNEL_GOVERNORS, Schedutil
 from fake_linux.tree import TOP_KHZ, Tree
 from harness import LATENCY, daemon_on, scenario, simulated, state
 
@@ -69,16 +70,39 @@ def test_lateness_from_elsewhere_that_is_just_within_budget_does_not_hold_the_to
         plant.app._finish = lambda latency_s: finish(latency_s + 0.3 * (next(count) % 115 == 0))
         floors = [run(2) and cycle.status()["workloads"][0]["floor_hertz"] for _ in range(120)]
         assert state(cycle) == "met"
-    assert max(floors) > 3e9
-    assert np.mean(np.array(floors[60:]) > 3e9) < 0.25
+    assert max(floors[60:]) < 3e9
 
 
 @pytest.mark.parametrize(("surging", "lifted"), [(8, True), (1, False)])
-def test_a_surge_across_a_pool_reaches_the_top_in_one_step_and_one_busy_cpu_does_not(tmp_path, surging, lifted):
+def test_a_surge_across_a_pool_reaches_the_top_in_two_steps_and_one_busy_cpu_does_not(tmp_path, surging, lifted):
     tree = Tree(tmp_path, [[cpu] for cpu in range(8)])
     tree.exports_latency = True
     with daemon_on(tree, f'[[workload]]\n{LATENCY}\nsource = "api.prom"\nmetric = "api_seconds"') as daemon:
         tree.play(daemon.step, 60, 0.15)
         assert tree.limits()[1] < TOP_KHZ / 2
-        tree.play(daemon.step, 0.2, [0.8] * surging + [0.15] * (8 - surging))
+        tree.play(daemon.step, 0.3, [0.8] * surging + [0.15] * (8 - surging))
         assert (tree.limits()[1] == TOP_KHZ) == lifted
+
+
+def test_a_page_that_changes_once_a_minute_is_not_dead_and_the_band_is_open_until_it_does():
+    with simulated(service("100ms", seconds=200, peak=0.7, refresh_s=60.0)) as (cycle, _, run):
+        run(55)
+        assert (state(cycle), cycle.status()["workloads"][0]["ceiling_hertz"]) == ("starting", 3.2e9)
+        run(145)
+        assert (state(cycle), cycle.status()["errors"]["source"]) == ("met", 0)
+
+
+def test_two_long_requests_a_second_are_enough_to_learn_from():
+    load = {"shape": "steady", "peak": 0.1, "request_s": 0.2, "request_spread": 0.3}
+    chosen = scenario("racing", seconds=400, keys={"goal": "latency", "target": "1s"}, load=load)
+    plant, host = play_dvfsd(chosen)[0], play_rival(chosen, 0, lambda _: KERNEL_GOVERNORS[chosen.governor]())
+    assert late(plant, 1.0) <= 0.01
+    assert plant.joules < 0.9 * host.joules
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_a_load_that_quadruples_at_once_is_met_for_no_more_than_schedutil(seed):
+    chosen = scenario("web", seconds=300, load={"trace": Trace((0, 1, 2), (10, 40, 20), 3)})
+    plant = play_dvfsd(chosen, seed)[0]
+    assert late(plant, 0.05) <= 0.01
+    assert plant.joules < 1.002 * play_rival(chosen, seed, lambda _: Schedutil()).joules

@@ -4,8 +4,9 @@ import numpy as np
 import pytest
 
 from dvfsd.backend import PowerTable
-from dvfsd.goals._guard import TOLERANCE, CapGuard
+from dvfsd.goals._guard import CapGuard
 from dvfsd.goals.power import Power
+from dvfsd.models.noise import TOLERANCE
 from dvfsd_sim.backend import SimBackend
 from dvfsd_sim.compare import compare, play_dvfsd
 from dvfsd_sim.scenario import Cluster
@@ -80,8 +81,7 @@ def test_a_cap_holds_on_random_machines_with_wrong_clocks_and_late_limits(seed, 
 
 
 def test_a_goal_that_fails_at_every_step_still_comes_under_the_cap(monkeypatch):
-    monkeypatch.setattr(Power, "_plan", lambda goal: 1 / 0)
-    monkeypatch.setattr("dvfsd.goals.power._UPSET", 0.0)
+    monkeypatch.setattr(Power, "_replan", lambda goal: 1 / 0)
     chosen = scenario("late", seconds=20)
     plant, _ = play_dvfsd(chosen)
     assert (plant.marks[-1].joules - plant.marks[5].joules) / 15 < 15.3

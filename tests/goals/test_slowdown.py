@@ -45,3 +45,14 @@ def test_threads_that_wait_for_each_other_are_not_taken_for_memory_bound():
 def test_the_meter_overrules_the_prior_where_the_top_step_is_cheapest():
     flat = surface_of(Point(khz, 0, khz, 180 + khz / 1e5) for khz in range(1_000_000, 3_000_001, 100_000))
     assert compare(replaying(scenario("cliff", seconds=120), flat)).relative_cost("dvfsd") < 1.01
+
+
+@pytest.mark.parametrize(("target", "stall", "most_cost"), [(10, 0.6, 0.93), (5, 0.2, 0.98), (0.2, 0.0, 1.005)])
+def test_coarse_steps_are_time_shared_unless_one_dwell_would_break_the_promise(target, stall, most_cost):
+    keys = {"goal": "slowdown", "target": f"{target}%"}
+    base = scenario("phased", keys=keys, load={"stalls": (stall,)})
+    table = PowerTable((1_500_000, 2_000_000, 3_200_000), (18.0, 23.0, 42.0), (8.0,) * 3)
+    with simulated(replace(base, clusters=(replace(base.clusters[0], table=table),))) as (_, _, run):
+        watts, rate = run(120)
+    assert 2000 / rate < 1.002 + target / 100
+    assert watts / rate < most_cost * 42 / 2000

@@ -52,7 +52,7 @@ def test_every_form_gives_the_same_table(saved, text, encoding):
         (TABLE.replace("freq_khz", "frequency"), "has no unit"),
         (TABLE.replace("10.5", "10,5"), "more cells than the header"),
         ("freq_mhz;busy_watts;idle_watts\n800;1,250;1\n900;2;1\n", "decimals or thousands"),
-        (TABLE.replace("10.5", "n/a"), "line 2: busy_watts 'n/a' is not a number"),
+        (TABLE.replace("10.5", "low"), "line 2: busy_watts 'low' is not a number"),
         (TABLE.replace("2400000", "800000"), "listed twice"),
         (TABLE.replace("10.5", "1"), "include idle_watts"),
         (TABLE.replace(",2\n", ",\n"), "only some rows"),
@@ -134,3 +134,37 @@ def test_dates_whose_order_cannot_be_told_are_refused(tmp_path):
     (tmp_path / "t.csv").write_text("time,value\n01/02/2026,1\n02/02/2026,2\n")
     with pytest.raises(ConfigError, match="day or the month first"):
         read_trace(tmp_path / "t.csv")
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "time,load\nmin,req/s\n0,10\n1,40\n2,20\n",
+        "time_s,value\n[s],[-]\n0,10\n60,40\n120,20\n",
+        "time_s,host,requests\n0,10.0.0.1,10\n60,10.0.0.1,40\n120,10.0.0.1,20\n",
+        "time_s,value\n-60,NaN\n0,10\n30,\n60,40\n90,null\n120,20\n",
+    ],
+)
+def test_a_trace_may_have_units_gaps_and_another_name_for_its_values(tmp_path, text):
+    (path := tmp_path / "trace.csv").write_text(text)
+    assert read_trace(path)[:2] == ((0, 60, 120), (10, 40, 20))
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "freq,busy,idle\nMHz,mW,(W)\n1000,20000,5\n2000,50000,5\n",
+        "freq_mhz,power,idle_watts\n1000,20,5\n1500,NaN,5\n1700,,\n2000,50,5\n",
+    ],
+)
+def test_so_may_a_power_table(tmp_path, text):
+    (path := tmp_path / "table.csv").write_text(text)
+    assert read_power_table(path) == ((1e6, 2e6), (20, 50), (5, 5))
+
+
+def test_a_unit_that_is_not_known_is_not_passed_over(tmp_path):
+    (path := tmp_path / "table.csv").write_text(
+        "freq_mhz,busy_watts,idle_watts\nMHz,BTU,W\n1000,20,5\n2000,50,5\n"
+    )
+    with pytest.raises(ConfigError, match="'btu' under busy_watts"):
+        read_power_table(path)

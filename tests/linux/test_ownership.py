@@ -8,7 +8,7 @@ import dvfsd
 from dvfsd.linux.knobs.restore import restore
 from fake_linux.kernel import UNSET, Kernel
 from fake_linux.tree import TOP_KHZ, policy_path
-from harness import CAPPED, FLOORED, THROUGHPUT, TOLERANT, abandon, config, daemon_on, state
+from harness import CAPPED, FLOORED, THROUGHPUT, abandon, config, daemon_on, state
 
 MAX = policy_path(0, "scaling_max_freq")
 
@@ -66,11 +66,11 @@ def test_a_limit_that_a_later_cap_hides_stays_the_other_writers(tmp_path, runnin
 
 
 def test_a_floor_that_our_lowest_ceiling_hides_is_found(kernel):
-    with daemon_on(kernel, TOLERANT) as daemon:
-        kernel.play(daemon.step, 30, 0.06)
+    with daemon_on(kernel, THROUGHPUT.replace("500", "100")) as daemon:
+        kernel.play(daemon.step, 30, 1.0)
         assert kernel.limits() == (800_000, 800_000)
         kernel.everywhere("scaling_min_freq", 2_000_000)
-        kernel.play(daemon.step, 12, 0.06)
+        kernel.play(daemon.step, 25, 1.0)
         assert kernel.limits()[0] == 2_000_000
 
 
@@ -174,6 +174,17 @@ def test_a_mode_switch_is_no_rival_and_nothing_of_the_old_driver_is_forced_on_th
             kernel.play(daemon.step, 5, 0.5)
             assert (kernel.limits()[1], daemon.status()["errors"]["rival"]) == (1_200_000, 0)
         assert (kernel.word(0, "scaling_governor"), kernel.requests[0]) == ("powersave", list(UNSET))
+
+
+@pytest.mark.parametrize("text", [CAPPED, THROUGHPUT.replace("500", "100")], ids=["cap", "goal"])
+@pytest.mark.parametrize("steps", [1, 4, 7, 10, 13, 19, 28])
+def test_nor_is_one_that_comes_just_after_a_write(tmp_path, text, steps):
+    kernel = Kernel(tmp_path, driver="intel_pstate", governor="powersave")
+    with kernel.installed(), daemon_on(kernel, text) as daemon:
+        kernel.play(daemon.step, 0.1 * steps, 1.0)
+        kernel.set_driver("intel_cpufreq", "schedutil")
+        kernel.play(daemon.step, 8, 1.0)
+        assert (kernel.limits()[1] < TOP_KHZ, daemon.status()["errors"]["rival"]) == (True, 0)
 
 
 @pytest.mark.parametrize("late_steps", [1, 4, 8])

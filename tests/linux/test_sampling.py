@@ -122,7 +122,7 @@ def test_a_resume_drops_the_baselines_and_writes_the_band_again(kernel, monkeypa
         monkeypatch.setattr(backend, "_time_asleep_s", lambda: 3600.0)
         kernel.write(policy_path(0, "scaling_max_freq"), TOP_KHZ)
         kernel.play(daemon.step, 0.1, 0.5)
-        assert daemon._cycle.sample is None
+        assert daemon._cycle.seen is None
         kernel.play(daemon.step, 2, 0.5)
         assert (kernel.limits()[1], daemon.status()["contested_policies"]) == (1_200_000, 0)
 

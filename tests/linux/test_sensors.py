@@ -11,7 +11,6 @@ import pytest
 
 from dvfsd.backend import Policy, SourceSpec, Topology
 from dvfsd.errors import SourceError
-from dvfsd.linux.cgroup import unit_cpus
 from dvfsd.linux.rivals import running_rivals
 from dvfsd.linux.sensors import busy_clock, perf
 from dvfsd.linux.sensors.devices import DeviceSource
@@ -124,33 +123,6 @@ def test_tdie_is_preferred_to_tctl(tree, sysfs):
     folder(tree, "sys/class/hwmon/hwmon3", name="k10temp", temp1_input=87000, temp2_input=60000, **labels)
     thermometer = Thermometer(sysfs)
     assert {eventually(thermometer.celsius) for _ in range(20)} == {60}
-
-
-USER = "user.slice/user-1000.slice/user@1000.service"
-
-
-@pytest.mark.parametrize(
-    ("cgroup", "unit"),
-    [
-        ("work.slice/app.service", "app.service"),
-        (f"{USER}/app.slice/game.scope", "game.scope"),
-        ("system.slice/_cpu.service", "cpu.service"),
-        (r"system.slice/system-job.slice/job@a\x2db.service", "job@a-b.service"),
-        (rf"{USER}/app.slice/app-my\x20editor.scope", "app-my editor.scope"),
-        (rf"{USER}/app.slice/app-my\x20editor.scope", r"app-my\x20editor.scope"),
-    ],
-)
-def test_a_unit_is_found_and_takes_its_slices_cpus(tree, sysfs, cgroup, unit):
-    tree.put(f"sys/fs/cgroup/{cgroup}/cgroup.procs", "")
-    tree.put(f"sys/fs/cgroup/{cgroup.rpartition('/')[0]}/cpuset.cpus.effective", "1")
-    assert unit_cpus(sysfs, unit) == {1}
-
-
-def test_a_system_unit_cannot_be_impersonated(tree, sysfs):
-    tree.put("etc/systemd/system/db.service", "")
-    for cgroup in (f"{USER}/app.slice/db.service", "system.slice/docker.service/fake.service"):
-        tree.put(f"sys/fs/cgroup/{cgroup}/cgroup.procs", "")
-    assert (unit_cpus(sysfs, "db.service"), unit_cpus(sysfs, "fake.service")) == (None, None)
 
 
 @pytest.mark.parametrize(

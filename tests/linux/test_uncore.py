@@ -38,6 +38,18 @@ def test_only_the_dies_with_cores_are_written_and_a_kill_is_undone(kernel, layou
     assert ceilings(kernel, layout) == dict.fromkeys(layout, 2_400_000)
 
 
+@pytest.mark.parametrize(
+    ("numbers", "compute"),
+    [((0, 1, 2, 3, 4), 3), ((0, 1, 3, 4), 2), ((0, 3, 4), 1), ((0, 1, 2), 1), ((0,), 1), ((None, None), 0)],
+)
+def test_without_agent_types_only_the_first_domains_are_taken_to_have_cores(kernel, numbers, compute):
+    layout = {f"uncore0{k}": {"package_id": 0, "domain_id": number} for k, number in enumerate(numbers)}
+    backend = lowered(kernel, layout)
+    slowed = [khz < 2_400_000 for khz in ceilings(kernel, layout).values()]
+    backend.close()
+    assert slowed == [k < compute for k in range(len(numbers))]
+
+
 @pytest.mark.parametrize("khz", [1_200_000, 2_000_000])
 def test_another_writers_uncore_limit_stands(kernel, khz):
     backend = lowered(kernel, DIES)

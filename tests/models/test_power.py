@@ -71,24 +71,23 @@ def test_a_fit_calls_slow_steps_wasteful_only_on_evidence(seed):
 @pytest.mark.parametrize(("busy", "first"), [((5, 12, 30), 0), ((12, 16, 30), 1), ((20, 22, 24), 2)])
 def test_steps_that_racing_beats_are_left_out(busy, first):
     power = PowerModel(TOPOLOGY, table(*busy), {}, learned(steps=0))
-    assert ServiceWatts(Levels(TOPOLOGY), TOPOLOGY, power).worthwhile(0.0).tolist() == [0, 1, 2][first:]
+    assert power.lowest_efficient(Levels(TOPOLOGY)) == first
 
 
-@pytest.mark.parametrize(("load", "learned_cliff"), [(1.0, True), (2.0, False)])
-def test_a_services_surprise_is_a_cliff_only_if_the_load_stayed_as_it_was(load, learned_cliff):
+@pytest.mark.parametrize("cliff", [1.0, 1.5])
+def test_a_services_watts_tell_a_cliff_from_a_change_of_load(cliff):
     power = PowerModel(TOPOLOGY, table(12, 22, 30), {}, learned(steps=0))
-    model = ServiceWatts(Levels(TOPOLOGY), TOPOLOGY, power)
-    assert model.worthwhile(0.0).tolist() == [2]
-    for watts, work, level, blocks in ((20, 1.0, 1, 30), (40 * load, load, 2, 1), (20, 1.0, 1, 1)):
-        for _ in range(blocks):
-            model.add(2.0, watts, work, np.eye(3)[level])
-    assert (model.layout.grid(model.x)[1, 0] < -0.5) == learned_cliff
+    model, random = ServiceWatts(Levels(TOPOLOGY), power), np.random.default_rng(0)
+    for level, work in zip(random.integers(1, 3, 100), random.uniform(0.5, 2, 100), strict=True):
+        for _ in range(2):
+            model.add(1.0, 5 + 10 * work * (cliff if level == 2 else 1), work, np.eye(3)[level])
+    assert model.energies(0.0)[1] == pytest.approx(1 / cliff, rel=0.1)
 
 
 def metered(true_watts, steps, scale=lambda step: 1.0, seed=0):
     topology = Topology([replace(POLICY, steps_khz=tuple(range(1_000_000, 3_000_001, 250_000)))])
     levels, random = Levels(topology), np.random.default_rng(seed)
-    model = Watts(levels, topology, PowerModel(topology, {}, {}, LearnedPower(topology, {})))
+    model = Watts(levels, PowerModel(topology, {}, {}, LearnedPower(topology, {})))
     for step, level in enumerate(random.integers(0, 9, steps // 5).repeat(5).tolist()):
         watts = true_watts[level] * scale(step) * random.normal(1, 0.01)
         model.update(watts, model.layout.row(Setting(level, 0)), 0.1, np.ones(2))

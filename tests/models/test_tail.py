@@ -1,27 +1,43 @@
-import math
-
+import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from dvfsd.backend import Reading
-from dvfsd.models.tail import Tail, quantile_s, slower_share
-
-BOUNDS = (0.01, 0.025, 0.05, 0.1)
+from dvfsd.models.tail import Tail, Work, mean_wait
 
 
-@given(st.floats(0.003, 0.03), st.floats(0.01, 0.1))
-def test_an_exponential_tail_is_interpolated_exactly(mean_s, latency_s):
-    shares = [math.exp(-bound / mean_s) for bound in BOUNDS]
-    share = slower_share(BOUNDS, shares, latency_s)
-    assert share == pytest.approx(math.exp(-latency_s / mean_s), rel=1e-6)
-    assert quantile_s(BOUNDS, shares, share) == pytest.approx(latency_s, abs=1e-4)
+@pytest.mark.parametrize("utilisation", [0.2, 0.5, 0.8])
+def test_one_server_waits_as_in_the_textbook_queue(utilisation):
+    assert mean_wait(utilisation, 1, 1e-6) == pytest.approx(utilisation / (1 - utilisation), rel=1e-3)
 
 
-def test_requests_that_all_fall_in_the_targets_bucket_are_not_presumed_on_time():
-    assert Tail(0.04).late(Reading(100, False, 0, BOUNDS, (100, 100, 0, 0)), 0) == 100
+@given(st.floats(0, 2), st.floats(0, 1), st.floats(1, 512), st.floats(1e-5, 1))
+def test_more_load_never_waits_less_even_past_saturation(utilisation, more, servers, request_s):
+    waits = [mean_wait(each, servers, request_s) for each in (utilisation, utilisation + more)]
+    assert 0 <= waits[0] <= waits[1] * (1 + 1e-6) < np.inf
 
 
-@pytest.mark.parametrize(("target_s", "late"), [(0.05, 3), (0.1, 1), (5.0, 1)])
-def test_a_target_on_or_beyond_a_bound_is_counted_exactly(target_s, late):
-    assert Tail(target_s).late(Reading(100, False, 0, BOUNDS, (50, 10, 3, 1)), 0) == late
+@pytest.mark.parametrize("gamma", [0.3, 1.0])
+def test_the_answer_to_the_clock_is_learned(gamma):
+    work, random = Work(), np.random.default_rng(0)
+    for clock in random.uniform(0.4, 1.0, 300):
+        work.update(1.0, 500, 500 * 0.004 * clock**-gamma * random.lognormal(0, 0.05), clock)
+    assert work.seconds(np.array([1.0, 0.5])) == pytest.approx([0.004, 0.004 * 2**gamma], rel=0.1)
+
+
+@pytest.mark.parametrize("outside_s", [0.0, 0.2])
+def test_time_that_ignores_the_clock_is_told_from_time_that_does(outside_s):
+    tail, random = Tail(0.01), np.random.default_rng(0)
+    for t, wait in random.uniform((0.004, 0.0), (0.012, 1.0), (200, 2)):
+        row = np.array([1.0, t, t * wait])
+        tail.update(1.0, row, row.dot([outside_s, 3.0, 4.0]) * random.lognormal(0, 0.1), 1000)
+    assert tail.x[0] == pytest.approx(outside_s, abs=0.02)
+
+
+@given(st.lists(st.tuples(*[st.floats(-14, 3).map(np.exp)] * 3, st.floats(1, 1e7)), min_size=1, max_size=30))
+def test_the_covariance_stays_one_whatever_is_measured(readings):
+    tail = Tail(0.01)
+    for t, wait, measured_s, requests in readings:
+        tail.update(1.0, np.array([1.0, t, t * wait]), measured_s, requests)
+        assert np.isfinite(tail.x).all()
+        assert (tail.P.diagonal() >= 0).all()

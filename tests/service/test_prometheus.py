@@ -13,20 +13,24 @@ import pytest
 import yaml
 from prometheus_client import CollectorRegistry, Histogram, generate_latest
 
+from dvfsd.errors import SourceError
 from dvfsd.service.client import fetch_status
 from dvfsd.service.metrics import render
 from dvfsd_sim.scenario import BUILT_IN
 from fake_linux.tree import Tree
 from harness import (
+    LATENCY,
     REPOSITORY,
     daemon_on,
     eventually,
     free_address,
     http_server,
     needs,
+    running,
     scenario,
     service,
     simulated,
+    source_of,
 )
 
 SHIPPED = REPOSITORY / "configs/prometheus"
@@ -60,7 +64,7 @@ def test_promtool_accepts_the_metrics(name):
 def test_every_metric_is_documented():
     names = {
         name
-        for each in (*BUILT_IN, "holdback")
+        for each in (*BUILT_IN, "shared", "holdback")
         for name in re.findall(r"# TYPE dvfsd_(\w+)", page_of(each).decode())
     }
     manual = (REPOSITORY / "docs/metrics.md").read_text()
@@ -99,7 +103,11 @@ def test_every_dashboard_query_has_an_answer_in_a_real_prometheus(tmp_path):
             return json.load(reply)["data"]["result"]
 
     # A saving takes minutes to be known, so a second host that knows its own is played from a page.
-    known = render(saving_status() | LOOP | {"simulated": False})
+    status = saving_status()
+    pod = {"name": "pod/shop/web", "state": "missed", "tenant": {"namespace": "shop", "pod": "web"}}
+    known = render(
+        status | LOOP | {"simulated": False, "workloads": [*status["workloads"], status["workloads"][0] | pod]}
+    )
     with service(tmp_path, "--simulate") as daemon, http_server(lambda h: h.wfile.write(OK + known)) as other:
         settings = yaml.safe_load((SHIPPED / "prometheus.yml").read_text())
         settings |= {
@@ -148,3 +156,30 @@ def test_a_real_instrumented_service_drives_the_latency_goal(tree):
             seen = eventually(lambda: (row := workload())["value"] and row["floor_hertz"] > 8e8 and row)
     assert seen["source_up"]
     assert seen["value"] > 0.025
+
+
+@needs_prometheus
+def test_a_quantile_beyond_the_last_bucket_is_not_taken_for_one_within_the_target(tmp_path):
+    address, registry = free_address(), CollectorRegistry()
+    histogram = Histogram("t_seconds", "Latency.", ["kind"], buckets=(0.005, 0.025), registry=registry)
+
+    def answer(handler):
+        histogram.labels("quick").observe(0.007)
+        histogram.labels("slow").observe(3.0)
+        handler.wfile.write(OK + generate_latest(registry))
+
+    def outcome(kind):
+        query = f'histogram_quantile(0.99, sum by (le) (rate(t_seconds_bucket{{kind="{kind}"}}[1m])))'
+        source = source_of(tmp_path, f"source = 'http://{address}'\nquery = '''{query}'''", LATENCY)
+        try:
+            return (value := source._ask(0.0)) > 0 and value
+        except SourceError as error:
+            return "last bound" in str(error) and "refused"
+
+    with http_server(answer) as url:
+        job = {"job_name": "app", "scrape_interval": "1s", "static_configs": [{"targets": [urlsplit(url).netloc]}]}
+        (tmp_path / "prometheus.yml").write_text(yaml.dump({"scrape_configs": [job]}))
+        options = "--config.file=prometheus.yml", "--storage.tsdb.path=data", f"--web.listen-address={address}"
+        with running("prometheus", *options, cwd=tmp_path):
+            assert eventually(lambda: outcome("quick"), 60) == pytest.approx(0.0248)
+            assert eventually(lambda: outcome("slow")) == "refused"

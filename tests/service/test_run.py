@@ -14,9 +14,8 @@ from urllib.parse import urlsplit
 import pytest
 
 from dvfsd import DvfsdError
-from dvfsd.service import requests
 from dvfsd.service.client import Connection, fetch_status, socket_path
-from dvfsd.service.server import MOST_CLIENTS, Client
+from dvfsd.service.server import MOST_CLIENTS
 from fake_linux.tree import TOP_KHZ
 from harness import CAPPED, cli, eventually, process, service
 
@@ -137,19 +136,6 @@ def test_a_held_goal_lasts_as_long_as_its_connection(tree):
                 pytest.raises(DvfsdError, match=cause),
             ):
                 connection.ask(command, **arguments)
-
-
-def test_only_root_may_hold_a_goal():
-    class Stranger:
-        def getsockopt(self, *_):
-            return (1).to_bytes(4, sys.byteorder) + (os.geteuid() + 1).to_bytes(4, sys.byteorder) * 2
-
-    door = requests.ControlSocket.__new__(requests.ControlSocket)
-    door._releases = {}
-    assert (
-        "only root"
-        in json.loads(door._answer(b'{"command": "hold", "workload": {}}', Client(Stranger())))["error"]
-    )
 
 
 def test_status_and_top_show_a_simulated_daemon_with_names_as_plain_text(tmp_path):

@@ -4,7 +4,7 @@ import pytest
 
 from dvfsd.backend import Reading, SourceSpec
 from dvfsd.errors import SourceError
-from dvfsd.models.tail import Tail
+from dvfsd.models.histogram import LateCounter
 from dvfsd.sources.exposition import Exposition
 from dvfsd.sources.meaning import Meaning
 from dvfsd.sources.selector import Selector
@@ -29,7 +29,7 @@ def histogram(name, bounds, latencies, labels=""):
 
 def late(page, name, **keys):
     reading = readings([page([]), page([7, 7, 7, 80])], name, histogram=True, **{"target_s": 0.05, **keys})[1]
-    return reading.total, Tail(0.05).late(reading, 0.0)
+    return reading.total, LateCounter(0.05).late(reading, 0.0)
 
 
 def test_a_reset_is_believed_the_second_time_and_a_torn_read_never():

@@ -94,7 +94,9 @@ def test_a_gzipped_page_far_larger_than_its_one_wanted_series_is_read():
 
 
 def test_time_spent_on_a_chunk_is_not_held_against_the_server(monkeypatch, stopwatch):
-    monkeypatch.setattr("dvfsd.sources.fetch.time", SimpleNamespace(monotonic=lambda: stopwatch.now_s))
+    monkeypatch.setattr(
+        "dvfsd.sources.fetch.time", SimpleNamespace(monotonic=lambda: stopwatch.now_s, thread_time=float)
+    )
     chunks = []
     with http_server(raw(GZIPPED, gzip.compress(bytes(2**21)))) as url:
         for chunk in fetch(url, Access(), 60):

@@ -1,6 +1,6 @@
 import json
 import math
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager, nullcontext, suppress
 from urllib.parse import parse_qs, urlsplit
 
 import numpy as np
@@ -98,3 +98,12 @@ def test_a_rate_that_is_scraped_and_averaged_late_is_held_from_the_start(monkeyp
         assert (state(cycle), cycle.status()["problems"]) == ("met", [])
     assert 0.99 < rates.mean() / 30 < 1.04 and rates.min() > 0.92 * 30
     assert watts.mean() < 0.8 * flat_out
+
+
+@pytest.mark.parametrize(("answer", "stuck"), [("0.025", True), ("0.02475", False), ("0.00495", False)])
+def test_a_recording_rule_that_stays_on_a_round_number_is_taken_for_a_last_bound(tmp_path, answer, stuck):
+    with prometheus(vector(answer)) as (keys, _):
+        source = source_of(tmp_path, f"{keys}query = 'job:t_seconds:p99'", goal=LATENCY)
+        assert source._ask(0.0) == float(answer)
+        with pytest.raises(SourceError, match="last bound") if stuck else nullcontext():
+            source._ask(200.0)

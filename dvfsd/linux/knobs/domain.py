@@ -7,7 +7,8 @@ from typing import Any
 from dvfsd.errors import KernelFileError
 from dvfsd.linux.bounds import NO_CEILING, NO_FLOOR, Cooling, read_bounds
 from dvfsd.linux.drivers import UNCORE, driver_named
-from dvfsd.linux.knobs.knob import Knob, Owner
+from dvfsd.linux.knobs.displaced import Displaced
+from dvfsd.linux.knobs.knob import LATE_STEPS, Knob, Owner
 from dvfsd.linux.knobs.turbo_raise import TurboRaise
 from dvfsd.linux.knobs.vague_cap import VagueCap
 from dvfsd.linux.sysfs import Sysfs
@@ -27,12 +28,15 @@ class Domain:
         self,
         sysfs: Sysfs,
         cooling: Cooling,
+        displaced: Displaced,
         folder: str,
         driver_name: str,
         knobs: dict[str, Knob[Any]] | None = None,
     ) -> None:
         """`knobs` come from a journal, by file name. Without them, the files are taken as the host left them."""
         self._sysfs, self._cooling, self.folder = sysfs, cooling, folder
+        self.displaced, self._boosted_at = displaced, -LATE_STEPS - 1
+        self._is_new_driver = False  # until the limits have been judged under it
         self._use_driver(driver_name)
         self.knobs = knobs or {}
         self.floor: Knob[int] = self._knob(self.driver.floor_file, NO_FLOOR)
@@ -47,13 +51,25 @@ class Domain:
         if not knobs and (limits := self._read_limits()):
             self.floor_khz, self.ceiling_khz = limits
             self.adopt(*self.knobs.values())
+            for knob in self.knobs.values():
+                self._reclaim(knob)
 
     @property
     def range_khz(self) -> tuple[int, int]:
         """What the host's own limits allow, were there no passing cap."""
         high = min(self.ceiling.found, self.bounds.highest_khz)
         high = self.ceiling_khz if high == NO_CEILING else high
-        return min(max(self.floor.found, self.bounds.lowest_khz), high), high
+        return min(max(self.set_floor_khz, self.bounds.lowest_khz), high), high
+
+    @property
+    def has_default_floor(self) -> bool:
+        bounds, found = self.bounds, self.floor.found
+        return bool(bounds.default_floor_khz) if found == NO_FLOOR else bounds.is_first_floor(found)
+
+    @property
+    def set_floor_khz(self) -> int:
+        """The floor that an administrator has set, if any."""
+        return NO_FLOOR if self.bounds.first_floor_khz and self.has_default_floor else self.floor.found
 
     @property
     def may_be_raised(self) -> bool:
@@ -64,6 +80,8 @@ class Domain:
         # The kernel applies a request a moment after it is written, so a look in the same step shows nothing.
         if step in (self.floor.written_at, self.ceiling.written_at) and not after_reset:
             return News.NONE
+        if after_reset:
+            self._excuse()
         limits, raised_khz = self._read_limits(), self.turbo.raised_khz
         news = self._judge(*limits, step, after_reset) if limits else News.NONE
         return news if self.turbo.raised_khz == raised_khz else news | News.RANGE
@@ -71,7 +89,7 @@ class Domain:
     def look_around(self, step: int, *, after_reset: bool = False) -> News:
         """As `look`, and at the bounds and the governor too."""
         news = self.look(step, after_reset=after_reset)
-        return news | self.look_at_governor(step) | self._refresh()
+        return news | self.look_at_governor(step) | self._refresh(step)
 
     def look_at_governor(self, step: int) -> News:
         if not (governor := self.governor) or not (name := self._sysfs.word(governor.path)):
@@ -84,6 +102,10 @@ class Domain:
         # A governor is in force as soon as it is written, so only a kill can leave two requests in doubt.
         if governor.recognise(name.__eq__, step):
             return News.NONE
+        if name != before and self._reclaim(governor):
+            return News.RANGE
+        if not governor.lost:
+            self.displaced.remember(governor)
         governor.lose(Owner.OTHER)
         return News.RIVAL if name != before else News.NONE
 
@@ -203,7 +225,7 @@ class Domain:
             return self._explain(low, high, step, after_reset)
         # The floor first, since it may still show an earlier ceiling that is about to be forgotten.
         if self._floor_is_ours(low, high, step) and self._ceiling_is_ours(high, step, vague=False):
-            news = News.BOUNDS if self.masked else News.NONE
+            news, self._is_new_driver = News.BOUNDS if self.masked else News.NONE, False
             self.floor_khz, self.ceiling_khz, self.masked, self.hidden = low, high, False, False
             return news
         return self._explain(low, high, step, after_reset)
@@ -211,15 +233,21 @@ class Domain:
     def _explain(self, low: int, high: int, step: int, after_reset: bool) -> News:
         """The files differ from our requests. Try the kernel's own reasons before blaming another program."""
         before, unsettled = self.bounds, not self.ceiling.settled
-        replaced = self._driver_was_replaced()
-        news = self._refresh() | (News.RANGE if replaced else News.NONE)
+        replaced, self._is_new_driver = self._driver_was_replaced() or self._is_new_driver, False
+        news = self._refresh(step) | (News.RANGE if replaced else News.NONE)
         cap_changed = self._cap.follow(self._read_cap_causes(), step, resized=bool(news))
         moved, self.floor_khz, self.ceiling_khz = high != self.ceiling_khz, low, high
         was_masked, self.masked = self.masked, False
 
         # A boost switch, or a new driver, replaces the user's requests with the hardware's range.
-        wide_open = self.bounds.same(high, self.bounds.open_ceiling_khz)
-        reset = replaced or (wide_open and (after_reset or self.bounds.highest_khz != before.highest_khz))
+        wide_open, switched = (
+            self.bounds.same(high, self.bounds.open_ceiling_khz),
+            step - self._boosted_at <= LATE_STEPS,
+        )
+        reset = replaced or (
+            wide_open and (after_reset or switched or self.bounds.highest_khz != before.highest_khz)
+        )
+        lost = [knob for knob in (self.floor, self.ceiling) if knob.lost]
         if not self._ceiling_is_ours(high, step, vague=False):
             by_cap = self._cap.explains(high, likely=unsettled or cap_changed or was_masked)
             self.masked = by_cap and not self.ceiling.lost and self._ceiling_is_ours(high, step, vague=True)
@@ -232,21 +260,49 @@ class Domain:
                 news |= self._concede(self.ceiling, Owner.UNCLEAR if unclear else Owner.OTHER, reset)
         if not self._floor_is_ours(low, high, step):
             news |= self._concede(self.floor, Owner.OTHER, replaced or (reset and after_reset))
+        for knob in (knob for knob in lost if knob.owner is Owner.DVFSD):
+            self.displaced.forget_returned(knob)
         self.hidden &= self.masked
         return news | (News.BOUNDS if self.masked and moved else News.NONE)
 
     def _concede(self, knob: Knob[int], owner: Owner, reset: bool) -> News:
         if reset or not self._shows_theirs(knob, self.floor_khz, self.ceiling_khz):
+            if not reset and self._reclaim(knob):
+                return News.RANGE
             knob.theirs = self.floor_khz if knob is self.floor else self.ceiling_khz
         if reset or not self.written:
             self.adopt(knob)
             return News.RANGE
-        fresh = not knob.lost
+        if fresh := not knob.lost:
+            # The other writer may have saved both limits, and dvfsd is about to lift the one that it still has.
+            for each in (self.floor, self.ceiling):
+                self.displaced.remember(each)
         knob.lose(owner)
         return News.RIVAL if fresh else News.NONE
 
-    def _refresh(self) -> News:
+    def _reclaim(self, knob: Knob[Any]) -> bool:
+        def shows(value: Any) -> bool:
+            if knob is self.governor:
+                return bool(value == self.governor_name)
+            if knob is self.floor:
+                return self.floor_khz in (value, self.bounds.floor_shown(value))
+            return (
+                self.ceiling_khz == value
+                or self.ceiling_khz == self.bounds.ceiling_shown(value) < self.bounds.open_ceiling_khz
+            )
+
+        # A cap can make another writer's ceiling look like one of those.
+        if knob is self.ceiling and (self._read_cap_causes() or self.ceiling_khz >= self.bounds.cap_khz):
+            return False
+        returned = self.displaced.reclaim(knob, shows)
+        self.written |= returned
+        return returned
+
+    def _refresh(self, step: int) -> News:
         before, self.bounds = self.bounds, read_bounds(self._sysfs, self.folder, self.driver)
+        if self.bounds.boost != before.boost:
+            self._boosted_at = step
+            self._excuse()
         if self.bounds.highest_khz != before.highest_khz:
             return News.RANGE
         return News.BOUNDS if self.bounds != before else News.NONE
@@ -260,4 +316,12 @@ class Domain:
             return False
         self._use_driver(name)
         self.adopt(*filter(None, [self.governor]))
+        # The new driver has none of our requests, however much its limits look like an earlier one.
+        self.floor.forget_earlier()
+        self.ceiling.forget_earlier()
+        self._is_new_driver = True
         return True
+
+    def _excuse(self) -> None:
+        self.floor.excuse()
+        self.ceiling.excuse()

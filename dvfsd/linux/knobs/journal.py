@@ -15,6 +15,7 @@ from dvfsd.errors import DvfsdError, KernelFileError, reason
 from dvfsd.linux.bounds import Cooling
 from dvfsd.linux.drivers import driver_named
 from dvfsd.linux.knobs import journal_v1
+from dvfsd.linux.knobs.displaced import Displaced
 from dvfsd.linux.knobs.domain import GOVERNOR_FILE, Domain
 from dvfsd.linux.knobs.knob import LATE_STEPS, Knob, Owner
 from dvfsd.linux.sysfs import CPU, Sysfs
@@ -37,10 +38,12 @@ class Journal:
         self.path = sysfs.root / RUN / "journal.json"
         self._boot_id = sysfs.read("proc/sys/kernel/random/boot_id")
         self.domains: dict[str, Domain] = {}
+        self.displaced = Displaced(sysfs)
         self._saved_drivers: dict[str, str] = {}
         self._descriptor: int | None = None
 
     def load(self) -> None:
+        self.displaced.load()
         try:
             record = json.loads(read_regular(self.path, _MOST_BYTES))
             if record["version"] not in (1, VERSION):
@@ -68,6 +71,7 @@ class Journal:
 
     def keep_only_debts(self) -> None:
         """With none, the file goes."""
+        self.displaced.save()
         self._save({f: domain for f, domain in self.domains.items() if any(k.owed for k in domain.knobs.values())})
 
     def close(self) -> None:
@@ -91,7 +95,7 @@ class Journal:
             made[name] = Knob(self._sysfs, f"{folder}/{name}", found, Owner(owner), requests, companions)
         if not 0 <= made[files.floor_file].found <= made[files.ceiling_file].found:
             raise ValueError("its limits are out of order")
-        return Domain(self._sysfs, self._cooling, folder, driver, made)
+        return Domain(self._sysfs, self._cooling, self.displaced, folder, driver, made)
 
     def _save(self, domains: dict[str, Domain]) -> None:
         parts = [f'{{"version": {VERSION}, "boot_id": {json.dumps(self._boot_id)}, "domains": {{']

@@ -24,11 +24,11 @@ class Owner(enum.StrEnum):
 class Knob(Generic[Value]):
     """Every change of owner is one of the methods here, and reaches the journal through `on_change`.
 
-    HOST -write-> DVFSD -give_back-> HOST;  either -lose-> OTHER or UNCLEAR -recognise or adopt-> back
+    HOST -write-> DVFSD -give_back-> HOST;  either -lose-> OTHER or UNCLEAR -recognise, reclaim or adopt-> back
     """
 
     __slots__ = (
-        *("_replaced_at", "_sysfs", "companions", "found", "on_change"),
+        *("_behind", "_excused", "_replaced_at", "_sysfs", "companions", "found", "on_change"),
         *("owner", "path", "requests", "theirs", "written_at"),
     )
 
@@ -48,7 +48,7 @@ class Knob(Generic[Value]):
         self._replaced_at: list[int] = [0] * len(self.requests[1:])
         self.companions = companions  # files that the kernel resets when this one changes, by path
         self.theirs: Value | None = None  # while it is lost: what the other writer was last seen to ask for
-        self.written_at = -1
+        self.written_at, self._behind, self._excused = -1, False, False
         self.on_change: Callable[[Knob[Value]], None] | None = None
 
     @property
@@ -67,6 +67,18 @@ class Knob(Generic[Value]):
     def lost(self) -> bool:
         return self.owner in (Owner.OTHER, Owner.UNCLEAR)
 
+    def in_doubt(self, step: int) -> bool:
+        """It still shows an earlier request. Either the kernel is late, or someone has written that same value."""
+        overdue = 1 < step - self.written_at <= LATE_STEPS + 1
+        return overdue and self._behind and not (self.settled or self._excused)
+
+    def forget_earlier(self) -> None:
+        del self.requests[:-1], self._replaced_at[:]
+
+    def excuse(self) -> None:
+        """The kernel may have dropped the last request, so an earlier value is no sign of another writer."""
+        self._excused = True
+
     def write(self, value: Value, step: int) -> None:
         """The journal learns of the value first, so that a kill at any moment leaves it recognisable."""
         before = self.owner, self.requests, self._replaced_at
@@ -79,7 +91,7 @@ class Knob(Generic[Value]):
             if before[1]:
                 self._become(Owner.DVFSD)
             self._sysfs.write(self.path, value)
-            self.written_at = step
+            self.written_at, self._behind, self._excused = step, False, False
             if value == self.found and self.companions:
                 for path, word in self.companions.items():
                     if self._sysfs.word(path) != word:
@@ -100,6 +112,7 @@ class Knob(Generic[Value]):
         last = len(self.requests) - 1
         for index, request in enumerate(self.requests):
             if (index == last or step - self._replaced_at[index] <= LATE_STEPS) and shows(request):
+                self._behind = index != last and not shows(self.request)
                 del self.requests[:index], self._replaced_at[:index]
                 if index or self.lost:
                     self._become(Owner.HOST if self.requests == [self.found] else self._kept_owner())
@@ -108,13 +121,18 @@ class Knob(Generic[Value]):
 
     def lose(self, owner: Owner) -> None:
         if owner is not self.owner:
-            del self.requests[:-1], self._replaced_at[:]
+            self.forget_earlier()
             self._become(owner)
 
     def adopt(self, found: Value) -> None:
         """Take what the file now holds as the host's own setting."""
         self.found, self.requests, self._replaced_at, self.companions = found, [found], [], None
         self._become(Owner.HOST)
+
+    def reclaim(self, request: Value, found: Value) -> None:
+        """A displaced request of ours is back, and with it the debt of what had been found."""
+        self.found, self.requests, self._replaced_at = found, [request], []
+        self._become(Owner.DVFSD)
 
     def _kept_owner(self) -> Owner:
         return Owner.DVFSD if self.lost else self.owner

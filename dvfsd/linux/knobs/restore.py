@@ -9,6 +9,7 @@ from dvfsd.errors import KernelFileError
 from dvfsd.linux.bounds import NO_CEILING, NO_FLOOR, Cooling
 from dvfsd.linux.cpus import policy_folders
 from dvfsd.linux.drivers import UNCORE
+from dvfsd.linux.knobs import displaced
 from dvfsd.linux.knobs.domain import Domain
 from dvfsd.linux.knobs.journal import Journal
 from dvfsd.linux.knobs.knob import Owner
@@ -50,8 +51,8 @@ def log_left_alone(notes: list[str]) -> None:
 def restore(root: Path, *, reset: bool = False) -> Outcome:
     """Undo a dvfsd that is gone. With `reset`, set the journal aside and lift every limit instead."""
     sysfs = Sysfs(root)
-    journal = Journal(sysfs, Cooling(sysfs))
-    if not reset and not journal.path.exists():
+    journal = Journal(sysfs, cooling := Cooling(sysfs))
+    if not (reset or journal.path.exists() or sysfs.exists(displaced.FILE)):
         return Outcome([], [], [], [])
     with host_lock(root, brief=True):
         if reset:
@@ -60,7 +61,16 @@ def restore(root: Path, *, reset: bool = False) -> Outcome:
                 journal.path.replace(journal.path.with_suffix(".set-aside"))
             return outcome
         journal.load()
-        outcome = give_back(sysfs, journal.domains.values(), 0)
+        # Only folders that are a clock's are looked at, whatever the file names.
+        clocks = {
+            *policy_folders(sysfs).values(),
+            *(f"{CPU}/{UNCORE}/{n}" for n in sysfs.names(f"{CPU}/{UNCORE}")),
+        }
+        returned = [
+            Domain(sysfs, cooling, journal.displaced, folder, sysfs.word(f"{folder}/scaling_driver") or UNCORE)
+            for folder in sorted((journal.displaced.folders & clocks) - journal.domains.keys())
+        ]
+        outcome = give_back(sysfs, [*journal.domains.values(), *returned], 0)
         log_left_alone(outcome.left_alone)
         journal.keep_only_debts()
         journal.close()

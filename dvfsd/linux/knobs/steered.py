@@ -117,7 +117,7 @@ class Steered:
         if high < self.steps_khz[-1]:
             # Our ceiling would beat min_perf_pct, and our floor max_perf_pct.
             lift_khz = -(-bounds.lift_khz // P_STATE_KHZ) * P_STATE_KHZ
-            ceiling_khz = min(max(int(high), lift_khz, floor_khz), ceiling_khz)
+            ceiling_khz = min(max(int(high), lift_khz, domain.set_floor_khz), ceiling_khz)
         if low > self.steps_khz[0] and low > bounds.floor_shown(floor_khz):
             cap_khz = bounds.cap_khz // P_STATE_KHZ * P_STATE_KHZ
             floor_khz = max(min(int(low), ceiling_khz, bounds.highest_khz, cap_khz), floor_khz)
@@ -126,6 +126,10 @@ class Steered:
     def _write(self, floor_khz: int, ceiling_khz: int, step: int) -> None:
         domain = self.domain
         if self.mode not in (Mode.STEERING, Mode.FAILING):
+            return
+        if domain.ceiling.in_doubt(step) or domain.floor.in_doubt(step):
+            # A late kernel would be as late with the next request, so nothing is lost by waiting to see.
+            self.watch_until = step + 1
             return
         pinned = domain.governor and not domain.governor.lost and governors.pins_low(self._sysfs, domain)
         try:

@@ -52,7 +52,9 @@ class Steering:
     def domain(self, folder: str, driver_name: str) -> Domain:
         """The one that is known for this folder, brought up to date, or else a new one."""
         if (steered := self._known.get(folder)) is None:
-            domain = self.journal.domains.get(folder) or Domain(self._sysfs, self._cooling, folder, driver_name)
+            domain = self.journal.domains.get(folder) or Domain(
+                self._sysfs, self._cooling, self.journal.displaced, folder, driver_name
+            )
             steered = self._known[folder] = Steered(self._sysfs, self._problems, domain, self._saved)
             if not domain.written:
                 return domain
@@ -142,6 +144,8 @@ class Steering:
         # What happens to one clock has usually happened to all.
         if self._news & (News.RIVAL | News.BOUNDS):
             self._check(online, thorough=True)
+        if not self._dry_run:
+            self.journal.displaced.save()
         self._news = News.NONE
         self._floor_raised = bool(self._switch_values) and any(s.domain.floor.owed for s in self.policies)
 
@@ -151,7 +155,11 @@ class Steering:
     def restore(self) -> Outcome:
         """Give everything back, and keep only what is still owed in the journal."""
         self._cooling.forget()
-        domains = {steered.domain.folder: steered.domain for steered in self._online if steered.claimed}
+        domains = {
+            steered.domain.folder: steered.domain
+            for steered in self._online
+            if steered.claimed or steered.domain.written
+        }
         domains |= self.journal.domains
         outcome = give_back(self._sysfs, domains.values(), self._step)
         # What was just given back may not show yet, and must not be mistaken for the host's own limits.

@@ -8,7 +8,9 @@ from collections.abc import Sequence
 from functools import cache
 from typing import NamedTuple
 
-from dvfsd.backend import Reading
+import numpy as np
+
+from dvfsd.backend import Reading, Shares
 from dvfsd.errors import SourceError, reason
 from dvfsd.linux.cpus import read_cpus
 from dvfsd.linux.sysfs import Sysfs
@@ -29,7 +31,7 @@ _SYSCALLS = {
 }
 _HARDWARE, _SOFTWARE = 0, 1
 _READ_FORMAT = 1 | 2 | 8  # TOTAL_TIME_ENABLED, TOTAL_TIME_RUNNING, GROUP
-_ATTR_BYTES, _FD_CLOEXEC = 64, 8
+_ATTR_BYTES, _PID_CGROUP, _FD_CLOEXEC = 64, 4, 8
 # Reading another CPU's counter interrupts it, so large workloads are read less often.
 _MOST_READS_PER_S = 100
 REOPEN_S = 30.0
@@ -43,9 +45,11 @@ class Event(NamedTuple):
 EVENTS = {
     "cycles": Event(_HARDWARE, 0),
     "instructions": Event(_HARDWARE, 1),
+    "cache-misses": Event(_HARDWARE, 3),
     "page-faults": Event(_SOFTWARE, 2),
     "context-switches": Event(_SOFTWARE, 3),
 }
+CPU_CLOCK = Event(_SOFTWARE, 0)
 
 
 def event_on(sysfs: Sysfs, name: str, cpu: int) -> Event:
@@ -71,7 +75,8 @@ class Group:
         self._format = struct.Struct(f"{3 + len(events)}Q")
         try:
             for event in events:
-                self._descriptors.append(_open(event, pid, cpu, self._descriptors[0] if self._descriptors else -1))
+                leader = self._descriptors[0] if self._descriptors else -1
+                self._descriptors.append(open_event(event, cpu, pid=pid, leader=leader, read_format=_READ_FORMAT))
             self._last = self._record()
         except OSError:
             self.close()
@@ -106,12 +111,17 @@ def syscall_number(program: str = "/proc/self/exe") -> int:
     return _SYSCALLS[abi]
 
 
-def _open(event: Event, pid: int, cpu: int, leader: int) -> int:
-    # type, size, config, sample_period, sample_type, read_format; every flag is zero
-    attr = struct.pack("IIQQQQ", event.type, _ATTR_BYTES, event.config, 0, 0, _READ_FORMAT).ljust(
+def open_event(
+    event: Event, cpu: int, *, pid: int = -1, cgroup: int | None = None, leader: int = -1, read_format: int = 0
+) -> int:
+    """`cgroup` is a descriptor of its folder. Raises OSError."""
+    # type, size, config, sample_period, sample_type, read_format. Every flag is zero, exclude_guest too: a virtual
+    # machine is a program, and its guest's instructions are its work.
+    attr = struct.pack("IIQQQQ", event.type, _ATTR_BYTES, event.config, 0, 0, read_format).ljust(
         _ATTR_BYTES, b"\0"
     )
-    number, *rest = map(ctypes.c_long, (syscall_number(), pid, cpu, leader, _FD_CLOEXEC))
+    whose, flags = (pid, _FD_CLOEXEC) if cgroup is None else (cgroup, _FD_CLOEXEC | _PID_CGROUP)
+    number, *rest = map(ctypes.c_long, (syscall_number(), whose, cpu, leader, flags))
     descriptor: int = ctypes.CDLL(None, use_errno=True).syscall(number, ctypes.create_string_buffer(attr), *rest)
     if descriptor < 0:
         raise OSError(ctypes.get_errno(), os.strerror(ctypes.get_errno()))
@@ -129,8 +139,10 @@ def explain(error: OSError) -> str:
 class PerfSource:
     """One event, summed over a workload's CPUs."""
 
-    def __init__(self, sysfs: Sysfs, name: str, cpus: Sequence[int], poll_s: float) -> None:
-        self._sysfs, self._name, self._cpus = sysfs, name, cpus
+    def __init__(
+        self, sysfs: Sysfs, name: str, cpus: Sequence[int], poll_s: float, shares: Shares | None = None
+    ) -> None:
+        self._sysfs, self._name, self._cpus, self._shares = sysfs, name, cpus, shares
         self._period_s = min(len(cpus) / _MOST_READS_PER_S, poll_s)
         self._groups: list[Group] = []
         self._due, self._failure = -math.inf, ""
@@ -143,7 +155,8 @@ class PerfSource:
         self._due, self._failure = now + 0.98 * self._period_s, ""
         try:
             if self._groups:
-                return Reading(sum(counted[1][0] for group in self._groups if (counted := group.read())))
+                counts = np.array([counted[1][0] if (counted := group.read()) else 0.0 for group in self._groups])
+                return Reading(float(counts @ self._shares() if self._shares else counts.sum()))
             if not self._sysfs.is_this_host:
                 raise OSError("a root folder has no counters")
             for cpu in self._cpus:

@@ -1,4 +1,4 @@
-"""Each CPU's instructions and cycles, from its performance counters."""
+"""Each CPU's instructions, cycles and cache misses, from its performance counters."""
 
 import math
 from collections.abc import Sequence
@@ -12,6 +12,7 @@ from dvfsd.linux.sysfs import Sysfs
 
 # Each read interrupts the CPU that is read. With more busy CPUs than this allows, readings come less often.
 MOST_READS_PER_S = 1000
+_EVENTS = ("instructions", "cycles", "cache-misses")
 
 
 class Pmu:
@@ -30,26 +31,31 @@ class Pmu:
             return None
         indices = np.flatnonzero(wanted).tolist()
         self._due, self._failure = now + 0.98 * len(indices) / MOST_READS_PER_S, ""
-        counts = np.full((len(self._cpus), 2), math.nan)
+        counts = np.full((len(self._cpus), len(_EVENTS)), math.nan)
         try:
             if not self._sysfs.is_this_host:
                 raise OSError("a root folder has no counters")
             for index in indices:
                 if index not in self._groups:
-                    events = [
-                        event_on(self._sysfs, name, self._cpus[index]) for name in ("instructions", "cycles")
-                    ]
-                    self._groups[index] = Group(events, self._cpus[index])
+                    self._groups[index] = self._open(self._cpus[index])
                 elif (counted := self._groups[index].read()) and index in self._read:
-                    counts[index] = counted[1]
+                    counts[index, : len(counted[1])] = counted[1]
         except OSError as error:
             self.close()
             self._due, self._failure = now + REOPEN_S, explain(error)
             raise SourceError(self._failure) from error
         self._read = set(indices)
-        return Counts(counts[:, 0], counts[:, 1])
+        return Counts(*counts.T)
 
     def close(self) -> None:
         """The next poll opens the counters again, as it must after hotplug or a suspend."""
         while self._groups:
             self._groups.popitem()[1].close()
+
+    def _open(self, cpu: int) -> Group:
+        """Not every PMU counts misses."""
+        events = [event_on(self._sysfs, name, cpu) for name in _EVENTS]
+        try:
+            return Group(events, cpu)
+        except OSError:
+            return Group(events[:-1], cpu)

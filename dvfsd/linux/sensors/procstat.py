@@ -14,6 +14,7 @@ from dvfsd.linux.sysfs import Sysfs
 _IDLE, _IOWAIT, _STEAL, _COLUMNS = 4, 5, 8, 9
 _WORKING = [1, 2, 3, 6, 7]
 _NOT_WORKING = np.isin(range(_COLUMNS), [_IDLE, _IOWAIT, _STEAL]) * 1.0
+_INTERRUPTS = np.isin(range(_COLUMNS), [6, 7]) * 1.0
 _ALL = np.ones(_COLUMNS)
 # Each column is rounded down on its own.
 _ROUNDING_TICKS = 3
@@ -71,6 +72,7 @@ class ProcStat:
         self._numbers = b""
         self._rows: Array | None = None
         self._ticks: Array | None = None
+        self._spent: Array = np.zeros((len(cpus), _COLUMNS))
         self.cpus_changed = False
 
     def busy(self, seconds: float) -> Array | None:
@@ -88,6 +90,7 @@ class ProcStat:
         if before is None:
             return None
         spent, elapsed = (ticks - before).astype(float), seconds / self._seconds_per_tick
+        self._spent = spent
         # Sound columns rise, and add up to the time that has passed.
         # On small arrays, argmin and dot cost a third of what min and sum do.
         misfit = abs(spent.dot(_ALL) - elapsed)
@@ -97,6 +100,11 @@ class ProcStat:
             busy = _busy_ticks(spent, elapsed) / elapsed
         np.minimum(np.maximum(busy, 0.0, out=busy), 1.0, out=busy)
         return busy if self._rows is None else np.append(busy, 1.0)[self._rows]
+
+    def interrupts_s(self) -> Array:
+        """Each CPU's time in interrupts, within the last utilisation."""
+        seconds: Array = np.maximum(self._spent.dot(_INTERRUPTS), 0.0) * self._seconds_per_tick
+        return seconds if self._rows is None else np.append(seconds, 0.0)[self._rows]
 
     def close(self) -> None:
         if self._descriptor is not None:

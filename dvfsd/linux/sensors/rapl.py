@@ -8,7 +8,7 @@ from dvfsd.linux.sysfs import Sysfs
 
 POWERCAP = "sys/class/powercap"
 # More than this from one package is a counter that was reset, not one that wrapped.
-_MOST_WATTS = 2000.0
+MOST_WATTS = 2000.0
 # Two dies' counters that read this close together are one counter shown twice.
 _MIRROR_UJ = 500_000
 
@@ -37,14 +37,17 @@ def package_zones(sysfs: Sysfs) -> list[Zone]:
 
 
 class Rapl:
+    name, lag_s = "RAPL", 0.0
+
     def __init__(self, sysfs: Sysfs) -> None:
         self._sysfs = sysfs
         self._zones = package_zones(sysfs)
         self.packages = frozenset(zone.package for zone in self._zones if sysfs.number(zone.path) is not None)
+        self.paths = [zone.path for zone in self._zones]
         self._last_uj: list[int | None] = [None] * len(self._zones)
         self._read_at = -math.inf
 
-    def joules(self, now: float) -> dict[int, float]:
+    def joules(self, now: float, work: float = 0.0) -> dict[int, float]:
         """Each package's energy since the last call, or NaN."""
         seconds, self._read_at = now - self._read_at, now
         totals: dict[int, float] = {}
@@ -55,6 +58,6 @@ class Rapl:
                 joules = (uj - before + zone.range_uj * (uj < before)) / 1e6
             # A counter that stands still is broken: no package runs on nothing.
             totals[zone.package] = totals.get(zone.package, 0.0) + (
-                joules if 0 < joules <= _MOST_WATTS * seconds else math.nan
+                joules if 0 < joules <= MOST_WATTS * seconds else math.nan
             )
         return totals

@@ -2,47 +2,62 @@
 
 import re
 import time
+from contextlib import suppress
 from functools import partial
 
+from dvfsd.linux.sensors import hwmon
 from dvfsd.linux.sysfs import Sysfs
 from dvfsd.timing import Background
 
 _CPU_ZONE = re.compile(r"x86_pkg_temp|cpu|soc|cluster|core", re.IGNORECASE)
-_CPU_CHIPS = ("coretemp", "k10temp", "zenpower")
+# On Qualcomm's boards, the zone that is called just soc is the battery's state of charge.
+_OTHER_ZONE = re.compile(r"gpu|npu|bat|modem|^soc$", re.IGNORECASE)
 _PATIENCE_S = 0.02
 _PLAUSIBLE_CELSIUS = (1, 150)
+# A better sensor may appear, when its driver is loaded.
+_READS_PER_SEARCH = 30
 
 
-def cpu_sensors(sysfs: Sysfs) -> list[str]:
-    """Sensors are chosen by type, since their numbers are not stable. ACPI's zone is the last resort."""
-    zones = {
-        f"sys/class/thermal/{name}/temp": sysfs.read(f"sys/class/thermal/{name}/type") or ""
-        for name in sysfs.names("sys/class/thermal")
-        if name.startswith("thermal_zone")
-    }
-    folders = (f"sys/class/hwmon/{name}" for name in sysfs.names("sys/class/hwmon"))
-    chips = [chip for chip in folders if sysfs.word(f"{chip}/name") in _CPU_CHIPS]
-    labels = [f"{chip}/{name}" for chip in chips for name in sysfs.names(chip) if name.endswith("_label")]
+def cpu_sensors(sysfs: Sysfs, name: str | None = None) -> list[str]:
+    """Sensors are chosen by type, since their numbers are not stable. ACPI's zones are the last resort.
+
+    Raises ValueError if `name` could be several.
+    """
+    folders = (f"sys/class/thermal/{each}" for each in sysfs.names("sys/class/thermal") if "thermal_zone" in each)
+    zones = {f"{folder}/temp": sysfs.read(f"{folder}/type") or "" for folder in folders}
+    channels = hwmon.channels(sysfs, "temp")
+    if name:
+        paths = [path for path, kind in zones.items() if kind.lower() == name.lower()]
+        return paths or [channel.path for channel in [hwmon.named(name, channels)] if channel]
+    acpi = [path for path, kind in zones.items() if kind == "acpitz"]
     return (
-        # On some Ryzens temp1 is Tctl, which lies up to 27 °C above the die.
-        [f"{path.removesuffix('label')}input" for path in labels if sysfs.word(path) == "Tdie"]
-        or [path for path, kind in zones.items() if _CPU_ZONE.search(kind)]
-        or [f"{chip}/temp1_input" for chip in chips]
-        or [path for path, kind in zones.items() if kind == "acpitz"]
+        [channel.path for known in hwmon.DIES for _, channel in hwmon.matching(known, channels)]
+        or [path for path, kind in zones.items() if _CPU_ZONE.search(kind) and not _OTHER_ZONE.search(kind)]
+        or [each.path for each in channels if each.chip in hwmon.THERMOMETERS and each.name == "temp1"]
+        # Grace has many zones, of which one is a margin and not a temperature.
+        or [
+            path
+            for path in acpi
+            if "TJMax" in (sysfs.read(path.removesuffix("temp") + "device/description") or "")
+        ]
+        or acpi
     )
 
 
 class Thermometer:
     """Each sensor is read on its own thread, because a read can hang."""
 
-    def __init__(self, sysfs: Sysfs) -> None:
-        self._sysfs = sysfs
+    def __init__(self, sysfs: Sysfs, name: str | None = None) -> None:
+        self._sysfs, self._name, self._count = sysfs, name, 0
         self._paths: list[str] = []
         self._reads: dict[str, Background[int | None]] = {}
 
     def celsius(self) -> float | None:
         """The hottest sensor that answers."""
-        self._paths = self._paths or cpu_sensors(self._sysfs)
+        self._count += 1
+        if not (self._paths and self._count % _READS_PER_SEARCH):
+            with suppress(ValueError):
+                self._paths = cpu_sensors(self._sysfs, self._name)
         started = [path for path in self._paths if path not in self._reads]
         self._reads |= {path: Background(partial(self._sysfs.number, path)) for path in started}
         deadline, values = time.monotonic() + _PATIENCE_S, []

@@ -1,0 +1,1 @@
+"""What each clock gets, from the needs of all who share it, and from the caps."""

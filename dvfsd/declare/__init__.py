@@ -1,0 +1,1 @@
+"""Which workloads there are just now: one list, whoever declared them."""

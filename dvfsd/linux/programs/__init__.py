@@ -1,0 +1,1 @@
+"""Finding named programs, and seeing which CPUs they run on."""

@@ -1,0 +1,208 @@
+"""Named programs on a Linux host, each watched in the best way that can be afforded."""
+
+import math
+import os
+import time
+from collections.abc import Callable
+
+import numpy as np
+
+from dvfsd.backend import Array
+from dvfsd.errors import PresenceError, reason
+from dvfsd.linux.programs.cgroups import VERSION_1, Cgroups
+from dvfsd.linux.programs.containers import Containers
+from dvfsd.linux.programs.counted import MOST_COUNTERS, CgroupCount, Counters, switch_counters, too_dear
+from dvfsd.linux.programs.orchestrated import job_paths, pod_paths
+from dvfsd.linux.programs.quota import Quota
+from dvfsd.linux.programs.scan import CgroupScan, TreeScan
+from dvfsd.linux.programs.scope import exec_scope
+from dvfsd.linux.programs.threads import PARENT, STARTED, last_cpu, most_threads, stat_fields
+from dvfsd.linux.sysfs import Sysfs
+from dvfsd.logs import log
+from dvfsd.program import Name, Place, Usage, Watch
+from dvfsd.timing import Backoff
+
+# In a place's path, this comes before each process from the first to the program's own. No cgroup's name has it.
+_PROCESS = "/\0"
+_CPUSET_S = 7.0
+
+
+class LinuxPrograms:
+    def __init__(self, sysfs: Sysfs, interrupts_s: Callable[[], Array]) -> None:
+        self.sysfs, self.cgroups, self._interrupts_s = sysfs, Cgroups(sysfs), interrupts_s
+        self.containers = Containers(sysfs, self.cgroups)
+        self.cpus: Array = np.zeros(0, dtype=int)
+        self.counters_open = self.openings = 0
+        self.watched: dict[str, tuple[float, Place]] = {}  # by path, with when its cpuset was read
+        self.may_count = False  # by what the last seconds' context switches would have cost
+        self._switches: Counters | None = None
+        self._rest, self._own_s = Backoff(60.0, 3600.0), time.process_time()
+        self._own_cpu = -1
+        self._busy_s: Array | float = 0.0
+        self._reviewed_at, self._wanted = -math.inf, 0
+
+    def use(self, cpus: Array) -> None:
+        """After hotplug or a suspend, counters must be opened again."""
+        self.close()
+        self.cpus, self.openings = cpus, self.openings + 1
+
+    def find(self, name: Name) -> list[Place]:
+        if name.kind == "process":
+            return self._find_process(int(name.text), name.started)
+        if name.kind == "unit":
+            paths = self.cgroups.units(name.text, glob=name.is_glob)
+        elif name.kind == "cgroup":
+            paths = {path: path for path in self.cgroups.matching(name.text)}
+        elif name.kind == "container":
+            if self.cgroups.only_version_1:
+                raise PresenceError(VERSION_1)
+            found = self.containers.find(name.text, self._reviewed_at)
+            paths = {str(name): found.cgroup} if found else {}
+        else:
+            possible = pod_paths(name.text) if name.kind == "pod" else job_paths(self.cgroups, name)
+            # One that is being watched is nearly always still there.
+            possible.sort(key=lambda path: path not in self.watched)
+            path = next((path for path in possible if self.sysfs.exists(f"{self.cgroups.root}/{path}")), None)
+            paths = {f"{name.kind} {name.text.split()[0].removeprefix('job_')}": path} if path else {}
+        return [self._place(label, path) for label, path in paths.items()]
+
+    def watch(self, place: Place, way: str) -> Watch:
+        if _PROCESS in place.path:
+            return TreeScan(self.sysfs, self.cpus, int(place.path.rpartition(_PROCESS)[2]), most_threads(place))
+        if self.cgroups.only_version_1:
+            raise PresenceError(VERSION_1)
+        watch = _CgroupWatch(self, place, way)
+        self.watched[place.path] = self._reviewed_at, place
+        return watch
+
+    def overhead_s(self) -> Array:
+        seconds = self._interrupts_s()
+        if self.sysfs.is_this_host:
+            before_s, self._own_s = self._own_s, time.process_time()
+            # The sample was taken as this step began, so the work in it is that of the step before.
+            seconds[self.cpus == self._own_cpu] += self._own_s - before_s
+            self._own_cpu = last_cpu(self.sysfs.read_bytes("proc/thread-self/stat"))
+        return seconds
+
+    def want_counters(self, more: int) -> None:
+        self._wanted += more
+        if not self._wanted:
+            self.close()
+
+    def add(self, busy: Array, seconds: float) -> None:
+        """Each sample, so that the switches can be set against the work."""
+        if self._switches:
+            self._busy_s = self._busy_s + busy * seconds
+
+    def review(self, now: float) -> None:
+        seconds, self._reviewed_at, busy_s, self._busy_s = now - self._reviewed_at, now, self._busy_s, 0.0
+        if not self._wanted or not self._rest.over(now):
+            return
+        try:
+            if not self._switches:
+                self._switches = switch_counters(self.sysfs, self.cpus)
+                return
+            if not too_dear(self._switches.read(), np.asarray(busy_s), seconds):
+                self.may_count = True
+                return
+            cause = "programs switch too often to afford them"
+        except OSError as error:
+            cause = reason(error)
+        log.debug("perf's cgroup counters are not used for now: %s", cause)
+        self.close()
+        self._rest.begin(now)
+
+    def close(self) -> None:
+        if self._switches:
+            self._switches.close()
+        self._switches, self.may_count = None, False
+
+    def _place(self, label: str, path: str) -> Place:
+        life, known = self.sysfs.inode(f"{self.cgroups.root}/{path}") or 0, self.watched.get(path)
+        # While a program is followed, its cpuset matters only to caps, and is not worth reading at every look.
+        if known and known[1].life == life and 0 <= self._reviewed_at - known[0] < _CPUSET_S:
+            return known[1]._replace(label=label)
+        place = Place(label, path, self.cgroups.cpus(path), life)
+        if known:
+            self.watched[path] = self._reviewed_at, place
+        return place
+
+    def _find_process(self, pid: int, since: int | None) -> list[Place]:
+        fields = stat_fields(self.sysfs.read_bytes(f"proc/{pid}/stat"))
+        if len(fields) <= STARTED or since not in (None, int(fields[STARTED])):
+            return []
+        cgroup = self.cgroups.of_process(pid) or ""
+        if os.path.basename(cgroup) == exec_scope(pid) and not self.cgroups.only_version_1:
+            return [self._place(exec_scope(pid), cgroup)]
+        line, started = [pid], int(fields[STARTED])
+        while len(fields) > PARENT and (parent := int(fields[PARENT])) not in (0, *line):
+            line, fields = [parent, *line], stat_fields(self.sysfs.read_bytes(f"proc/{parent}/stat"))
+        path = cgroup + "".join(f"{_PROCESS}{each}" for each in line)
+        return [Place(f"process {pid}", path, self.cgroups.cpus(cgroup), started)]
+
+
+class _CgroupWatch:
+    """Under `auto`, it changes between perf and the threads as their cost allows."""
+
+    def __init__(self, host: LinuxPrograms, place: Place, way: str) -> None:
+        self._host, self._path, self._auto = host, place.path, way == "auto" and host.sysfs.is_this_host
+        self._most_threads = most_threads(place)
+        self._watch: CgroupCount | CgroupScan
+        self._counters = self._openings = 0
+        try:
+            self._watch = self._count() if way == "perf" else self._scan()
+        except OSError as error:
+            raise PresenceError(
+                f"perf's cgroup counters cannot be opened: {reason(error)}; remove the key `presence`"
+            ) from error
+        self._quota, self._countable = Quota(host.sysfs, host.cgroups, place.path), True
+        host.want_counters(self._auto)
+
+    @property
+    def way(self) -> str:
+        return self._watch.way
+
+    def read(self, now: float) -> Usage:
+        try:
+            if self._openings != self._host.openings and isinstance(self._watch, CgroupCount):
+                self._close_watch()
+                self._watch = self._count()
+            usage = self._watch.read(now)
+        except OSError as error:
+            raise PresenceError(f"perf's cgroup counters cannot be read: {reason(error)}") from error
+        if self._auto and (self._host.may_count and self._countable) != isinstance(self._watch, CgroupCount):
+            self._change_way(now)
+        return usage._replace(throttled=True) if self._quota.throttled(now) else usage
+
+    def close(self) -> None:
+        self._close_watch()
+        self._quota.close()
+        self._host.watched.pop(self._path, None)
+        self._host.want_counters(-self._auto)
+
+    def _change_way(self, now: float) -> None:
+        try:
+            other = self._scan() if isinstance(self._watch, CgroupCount) else self._count()
+        except OSError:
+            self._countable = False
+            return
+        self._close_watch()
+        self._watch = other
+        other.read(now)
+
+    def _count(self) -> CgroupCount:
+        host = self._host
+        if host.counters_open + len(host.cpus) > MOST_COUNTERS:
+            raise OSError(f"that would take over {MOST_COUNTERS}, one for each program and CPU")
+        watch = CgroupCount(host.sysfs, host.cpus, f"{host.cgroups.root}/{self._path}")
+        self._counters, self._openings = len(host.cpus), host.openings
+        host.counters_open += self._counters
+        return watch
+
+    def _scan(self) -> CgroupScan:
+        return CgroupScan(self._host.sysfs, self._host.cpus, self._host.cgroups, self._path, self._most_threads)
+
+    def _close_watch(self) -> None:
+        self._watch.close()
+        if isinstance(self._watch, CgroupCount):
+            self._host.counters_open, self._counters = self._host.counters_open - self._counters, 0

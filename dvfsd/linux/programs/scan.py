@@ -1,0 +1,128 @@
+"""A program's presence from its threads, checked against a total that also has the threads that were missed."""
+
+from abc import ABC, abstractmethod
+
+from dvfsd.backend import Array
+from dvfsd.errors import PresenceError
+from dvfsd.linux.programs.cgroups import Cgroups
+from dvfsd.linux.programs.threads import ALL_TICKS, STARTED, TICK_S, Threads, stat_fields
+from dvfsd.linux.sysfs import Gauges, Sysfs
+from dvfsd.program import Usage
+
+# The threads and the total are read at different moments, so they may be this far apart with nothing missed.
+_SKEW_S = 0.005
+# Processes are listed this often even if no time is missing, since a new one's is in no total until it ends.
+_MOST_PROCESSES_PER_S = 500
+
+
+class _Scan(ABC):
+    way = "threads"
+
+    def __init__(self, sysfs: Sysfs, cpus: Array, most_threads: int) -> None:
+        self._sysfs, self._threads, self._most_threads = sysfs, Threads(sysfs, cpus), most_threads
+        self._total_s: float | None = None
+        self._unplaced_s = 0.0  # below 0 while the threads are ahead of the total
+
+    def read(self, now: float) -> Usage:
+        before_s, self._total_s = self._total_s, self._read_total_s(now)
+        seconds, seen_s = self._threads.read()
+        if before_s is not None and self._total_s is not None:
+            self._unplaced_s += max(self._total_s - before_s, 0.0) - seen_s
+            if before_s > self._total_s or self._unplaced_s < -2 * TICK_S * len(self._threads):
+                # A thread has left, and took its time along.
+                self._unplaced_s = 0.0
+                self._list(now)
+            if self._unplaced_s < _SKEW_S:
+                return Usage(seconds)
+        self._list(now)
+        self._threads.wake()
+        unplaced_s, self._unplaced_s = max(self._unplaced_s, 0.0), 0.0
+        return Usage(seconds, unplaced_s)
+
+    def close(self) -> None:
+        self._threads.close()
+
+    def _limit(self, count: int, what: str = "threads") -> None:
+        """Checked while they are listed, since the listing is what takes the time."""
+        if count > self._most_threads:
+            raise PresenceError(
+                f"it has over {self._most_threads} {what}; give it `cpus` instead, or name its parts"
+            )
+
+    def _list(self, now: float) -> None:
+        if now >= self._threads.list_at:
+            self._threads.follow(self._tids(), now)
+
+    @abstractmethod
+    def _read_total_s(self, now: float) -> float | None:
+        """None once the program has gone."""
+
+    @abstractmethod
+    def _tids(self) -> list[int]: ...
+
+
+class CgroupScan(_Scan):
+    def __init__(self, sysfs: Sysfs, cpus: Array, cgroups: Cgroups, path: str, most_threads: int) -> None:
+        super().__init__(sysfs, cpus, most_threads)
+        self._cgroups, self._path, folder = cgroups, path, f"{cgroups.root}/{path}"
+        if not sysfs.read_bytes(f"{folder}/cpu.stat").startswith(b"usage_usec"):
+            raise PresenceError(f"/{folder}/cpu.stat cannot be read; it needs Linux 4.15 or later")
+        tids = self._tids()
+        # A thread of another PID namespace is listed as 0.
+        if tids and not any(sysfs.exists(f"proc/{tid}") for tid in tids if tid) and tids == self._tids():
+            raise PresenceError("its threads are not in /proc; dvfsd needs the host's PID namespace (hostPID)")
+        self._stat = Gauges(sysfs, [f"{folder}/cpu.stat"])
+
+    def close(self) -> None:
+        super().close()
+        self._stat.close()
+
+    def _read_total_s(self, now: float) -> float | None:
+        words = self._stat.read(48)[0].split(None, 2)
+        return int(words[1]) * 1e-6 if len(words) > 1 and words[1].isdigit() else None
+
+    def _tids(self) -> list[int]:
+        tids: list[int] = []
+        for folders, path in enumerate(self._cgroups.within(self._path), 1):
+            listed = self._sysfs.read_whole(f"{self._cgroups.root}/{path}/cgroup.threads")
+            tids += [int(word) for word in listed.split() if word.isdigit()]
+            self._limit(len(tids))
+            self._limit(folders, "cgroups")
+        return tids
+
+
+class TreeScan(_Scan):
+    """A process and its descendants. One that is orphaned is kept, if it was seen before."""
+
+    def __init__(self, sysfs: Sysfs, cpus: Array, pid: int, most_threads: int) -> None:
+        super().__init__(sysfs, cpus, most_threads)
+        if not sysfs.exists(f"proc/{pid}/task/{pid}/children"):
+            raise PresenceError("this kernel does not list a process's children (CONFIG_PROC_CHILDREN)")
+        self._started: dict[int, bytes | None] = {pid: None}  # by pid, which another process may get later
+        self._known_tids: list[int] = []
+        self._sum_s, self._walk_at = 0.0, float("-inf")
+
+    def _read_total_s(self, now: float) -> float | None:
+        """A child's time passes to the parent that waits for it, so the sum has those that were never seen."""
+        if now < self._walk_at:
+            return self._sum_s
+        sysfs, pending, alive, ticks, tids = self._sysfs, list(self._started), dict[int, bytes | None](), 0, []
+        while pending:
+            if (pid := pending.pop()) in alive:
+                continue
+            fields = stat_fields(sysfs.read_bytes(f"proc/{pid}/stat"))
+            if len(fields) <= STARTED or self._started.get(pid) not in (None, fields[STARTED]):
+                continue
+            alive[pid], ticks = fields[STARTED], ticks + sum(map(int, fields[ALL_TICKS]))
+            for tid in sysfs.names(f"proc/{pid}/task"):
+                tids.append(int(tid))
+                self._limit(len(tids))
+                pending += map(int, sysfs.read_whole(f"proc/{pid}/task/{tid}/children").split())
+        self._started, self._sum_s, self._walk_at = alive, ticks * TICK_S, now + len(tids) / _MOST_PROCESSES_PER_S
+        if tids != self._known_tids:
+            self._known_tids = tids
+            self._threads.follow(tids, now)
+        return self._sum_s
+
+    def _tids(self) -> list[int]:
+        return self._known_tids

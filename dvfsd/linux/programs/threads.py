@@ -1,0 +1,131 @@
+"""Where some threads have run, from /proc. All of a thread's new time is put on the CPU that it last ran on."""
+
+import os
+from collections.abc import Collection
+from itertools import islice
+
+import numpy as np
+
+from dvfsd.backend import Array
+from dvfsd.errors import PresenceError
+from dvfsd.linux.sysfs import Sysfs
+from dvfsd.program import Place
+
+MOST_THREADS, MOST_RUNNING = 32_768, 2_048
+_MOST_TENANTS_THREADS = 4_096
+# A thread that has not run for this many readings is asleep. Sleepers are looked at only when time goes missing,
+# and only so many at once, so that they cost the same however many there are.
+_READINGS_UNTIL_ASLEEP, _MOST_WOKEN = 20, 64
+# Listing costs in proportion to the threads, so a program with many is listed less often.
+_LISTED_PER_S = 1000
+TICK_S = 1 / os.sysconf("SC_CLK_TCK")
+# In `stat`, counted from the state, which follows the name.
+PARENT, OWN_TICKS, ALL_TICKS, STARTED, _LAST_CPU = 1, slice(11, 13), slice(11, 15), 19, 36
+
+
+def most_threads(place: Place) -> int:
+    return _MOST_TENANTS_THREADS if place.is_tenants else MOST_THREADS
+
+
+def stat_fields(data: bytes) -> list[bytes]:
+    """The name may hold spaces and brackets, so the fields are counted from its last bracket."""
+    return data[data.rfind(b")") + 1 :].split(None, _LAST_CPU + 1)
+
+
+def last_cpu(stat: bytes) -> int:
+    return int(stat_fields(stat)[_LAST_CPU])
+
+
+class _Thread:
+    """Raises OSError, ValueError or IndexError once it has ended."""
+
+    __slots__ = ("_descriptors", "_folder", "_sysfs", "idle_readings", "run_s")
+
+    def __init__(self, sysfs: Sysfs, tid: int) -> None:
+        self._sysfs, self._folder, self.idle_readings = sysfs, f"proc/{tid}/task/{tid}/", 0
+        self._descriptors: list[int] = []
+        self.run_s = self.read_run_s()
+
+    def read_run_s(self) -> float:
+        if self._descriptors:
+            return int(os.pread(self._descriptors[0], 64, 0).split(None, 1)[0]) * 1e-9
+        if words := self._sysfs.read_bytes(f"{self._folder}schedstat").split():
+            return int(words[0]) * 1e-9
+        # A kernel without CONFIG_SCHED_INFO has only the ticks.
+        user, system = stat_fields(self._sysfs.read_bytes(f"{self._folder}stat"))[OWN_TICKS]
+        return (int(user) + int(system)) * TICK_S
+
+    def read_cpu(self) -> int:
+        if self._descriptors:
+            return last_cpu(os.pread(self._descriptors[1], 1024, 0))
+        self._descriptors = self._sysfs.hold([f"{self._folder}schedstat", f"{self._folder}stat"])
+        return last_cpu(self._sysfs.read_bytes(f"{self._folder}stat"))
+
+    def close(self) -> None:
+        self._sysfs.release(self._descriptors)
+
+
+class Threads:
+    def __init__(self, sysfs: Sysfs, cpus: Array) -> None:
+        self._sysfs, self._index = sysfs, {cpu: index for index, cpu in enumerate(cpus.tolist())}
+        self._awake: dict[int, _Thread] = {}
+        self._asleep: dict[int, float | None] = {}  # each one's run time if known; the next to look at is first
+        self.list_at = -np.inf  # when they may next be listed
+
+    def __len__(self) -> int:
+        return len(self._awake) + len(self._asleep)
+
+    def follow(self, tids: Collection[int], now: float) -> None:
+        """These, and no others."""
+        self.list_at, present = now + len(tids) / _LISTED_PER_S, set(tids)
+        for tid in self._awake.keys() - present:
+            self._awake.pop(tid).close()
+        new = sorted(present - self._awake.keys() - self._asleep.keys(), reverse=True)
+        self._asleep = dict.fromkeys(new) | {tid: run_s for tid, run_s in self._asleep.items() if tid in present}
+        # A few new threads were most likely made in order to run.
+        if len(new) <= _MOST_WOKEN:
+            self.wake(len(new), unless_still=False)
+
+    def wake(self, count: int = _MOST_WOKEN, *, unless_still: bool = True) -> None:
+        """Look at the next sleepers. Those that have run are followed from now on."""
+        for tid in list(islice(self._asleep, count)):
+            before_s = self._asleep.pop(tid)
+            try:
+                thread = _Thread(self._sysfs, tid)
+            except (OSError, ValueError, IndexError):
+                continue
+            if unless_still and before_s in (None, thread.run_s):
+                self._asleep[tid] = thread.run_s
+            else:
+                self._awake[tid] = thread
+        if len(self._awake) > MOST_RUNNING:
+            raise PresenceError(
+                f"over {MOST_RUNNING} of its threads run at once; give it `cpus` instead, or name its parts"
+            )
+
+    def read(self) -> tuple[Array, float]:
+        """The seconds on each CPU since the last call, and their sum."""
+        seconds, total_s, resting, index = np.zeros(len(self._index)), 0.0, [], self._index
+        for tid, thread in self._awake.items():
+            try:
+                before_s, thread.run_s = thread.run_s, thread.read_run_s()
+                if (ran_s := thread.run_s - before_s) > 0:
+                    thread.idle_readings = 0
+                    if (cpu := index.get(thread.read_cpu())) is not None:
+                        seconds[cpu] += ran_s
+                    total_s += ran_s
+                    continue
+                thread.idle_readings += 1
+                if thread.idle_readings < _READINGS_UNTIL_ASLEEP:
+                    continue
+                self._asleep[tid] = thread.run_s
+            except (OSError, ValueError, IndexError):
+                pass
+            resting.append(tid)
+        for tid in resting:
+            self._awake.pop(tid).close()
+        return seconds, total_s
+
+    def close(self) -> None:
+        while self._awake:
+            self._awake.popitem()[1].close()

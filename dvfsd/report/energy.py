@@ -1,0 +1,119 @@
+"""An estimate of who used the energy: the meter's total, split by each one's time at each clock."""
+
+import math
+from collections import defaultdict
+from collections.abc import Sequence
+
+import numpy as np
+
+from dvfsd.backend import Array, Topology
+from dvfsd.models.power import PowerModel
+from dvfsd.observe.host import Seen
+from dvfsd.observe.meter import Totals
+from dvfsd.workload import Workload
+
+# What is no present workload's. These cannot clash with a name, which is never empty and has no control character.
+IDLE, BYSTANDERS, ENDED = "\0idle", "\0bystanders", "\0ended"
+_MOST_QUEUED = 100_000  # numbers
+
+
+class Ledger:
+    """The power model gives each part's weight, and the parts are scaled to what the meter gave.
+
+    They are scaled only when the host's own figures move. Tenants choose when workloads come and go, and would
+    otherwise choose the span over which the meter is read.
+    """
+
+    def __init__(self, totals: Totals) -> None:
+        self._totals, self._booked_joules, self._published = totals, 0.0, totals.coarse_watts
+        self.joules: defaultdict[str, float] = defaultdict(float)  # exact, and so not for export
+        self.cpu_s: defaultdict[str, float] = defaultdict(float)
+        self.coarse_joules: dict[str, float] = {}
+        self._weights: defaultdict[str, float] = defaultdict(float)  # the model's joules, not yet scaled
+        self._scale: float | None = None  # the meter's joules for each of the model's, in the last span
+        self._queue: list[tuple[float, Array, Array]] = []
+        self._shares: list[Array] = []  # the programs', in the same steps
+        self._names: list[str] = []
+        self._all_cpu_s = 0.0
+
+    def enlist(
+        self, workloads: Sequence[Workload], known: set[str], topology: Topology, power: PowerModel
+    ) -> None:
+        """A workload's energy is kept while its name is `known`, even if its program has stopped."""
+        self.weigh()
+        for name in (self.joules.keys() | self.cpu_s.keys()) - known - {IDLE, BYSTANDERS, ENDED}:
+            self.joules[ENDED] += self.joules.pop(name, 0.0)
+            self._weights[ENDED] += self._weights.pop(name, 0.0)
+            self.cpu_s.pop(name, None)
+            self.coarse_joules[ENDED] = self.coarse_joules.get(ENDED, 0.0) + self.coarse_joules.pop(name, 0.0)
+        self._topology, self._power = topology, power
+        programs = [workload for workload in workloads if workload.place]
+        covering = [workload for workload in workloads if workload.covers_the_rest]
+        self._names = [*(workload.name for workload in (*programs, *covering)), BYSTANDERS]
+        self._rows = np.array([workload.view.row for workload in programs], dtype=int)
+        # Workloads that cover the same work share it equally.
+        masks = np.array([*(workload.view.cpu_mask for workload in covering), np.zeros(len(topology.cpus))])
+        masks[-1] = ~masks.any(axis=0)
+        self._split, self._row_shares = masks / masks.sum(axis=0), 1 / np.bincount(self._rows)[self._rows]
+
+    def add(self, seen: Seen) -> None:
+        sample, busy = seen.sample, seen.presence.others if seen.presence else seen.sample.busy
+        self._queue.append((sample.seconds, busy, sample.khz))
+        if seen.presence:
+            self._shares.append(seen.presence.shares)
+
+    def review(self) -> None:
+        """The exported figures move when the host's own do, and are whole joules that add up to them."""
+        if sum(shares.size for shares in self._shares) > _MOST_QUEUED:
+            self.weigh()
+        if self._totals.coarse_watts is not self._published:
+            self._published = self._totals.coarse_watts
+            self.settle()
+            parts = {name: float(math.floor(joules)) for name, joules in self.joules.items() if name != IDLE}
+            idle_joules = sum(self._totals.coarse_joules.values()) - sum(parts.values())
+            self.coarse_joules = parts | {IDLE: max(idle_joules, self.coarse_joules.get(IDLE, 0.0))}
+
+    def settle(self) -> None:
+        """Books what the meter has given since the last call."""
+        self.weigh()
+        joules, weight = self._unbooked_joules(), sum(self._weights.values())
+        self._booked_joules += joules
+        if weight > 0:
+            self._scale = joules / weight
+            for name, part in self._weights.items():
+                self.joules[name] += self._scale * part
+        else:
+            self.joules[IDLE] += joules
+        self._weights.clear()
+
+    def estimate_joules(self, name: str, *, exact: bool) -> float | None:
+        """So far, to three digits. Unless it is `exact`, the last seconds are scaled as those before them were."""
+        self.weigh()
+        scale = self._unbooked_joules() / max(sum(self._weights.values()), 1e-12) if exact else self._scale
+        if scale is None or not self.cpu_s.get(name):
+            return None
+        return float(f"{self.joules.get(name, 0.0) + scale * self._weights.get(name, 0.0):.3g}")
+
+    def weigh(self) -> None:
+        """Brings `cpu_s` and the model's weights up to date, without the meter."""
+        if not self._queue:
+            return
+        (seconds, busy, khz), self._queue = map(np.array, zip(*self._queue, strict=True)), []
+        idle_watts, active_watts = self._power.parts(khz)
+        by_cpu, shares, self._shares = self._topology.per_cpu(active_watts), np.array(self._shares), []
+        own = shares[:, self._rows] * self._row_shares[:, None] if len(shares) else busy[:, None][:, :0]
+        own_joules = np.einsum("s,spc,sc->p", seconds, own, by_cpu)
+        idle_joules = seconds @ idle_watts @ self._topology.sizes
+        weights = np.r_[own_joules, self._split @ (seconds @ (busy * by_cpu)), idle_joules]
+        cpu_s = np.r_[seconds @ own.sum(axis=2), self._split @ (seconds @ busy), 0.0]
+        self._all_cpu_s += float(cpu_s.sum())
+        for name, part, part_s in zip([*self._names, IDLE], weights.tolist(), cpu_s.tolist(), strict=True):
+            self._weights[name] += part
+            self.cpu_s[name] += part_s
+
+    def cpu_s_besides(self, name: str) -> float:
+        return self._all_cpu_s - self.cpu_s.get(name, 0.0)
+
+    def _unbooked_joules(self) -> float:
+        _, measured, modelled = self._totals.spent
+        return measured + modelled - self._booked_joules

@@ -1,0 +1,50 @@
+"""What the daemon can see of where the simulated programs run."""
+
+from collections.abc import Callable
+from fnmatch import fnmatchcase
+
+import numpy as np
+
+from dvfsd.backend import Array
+from dvfsd.program import Name, Place, Usage, Watch
+from dvfsd_sim.plant import Plant
+from dvfsd_sim.shared import SharedPlant
+
+
+class SimPrograms:
+    """Each program is a service of its own name. On a host with one application, any name means that."""
+
+    def __init__(self, plant: Plant) -> None:
+        self._plant, self._count = plant, len(plant.busy_s)
+        tenants = plant.tenants if isinstance(plant, SharedPlant) else []
+        self._tenants = {tenant.program.unit: tenant for tenant in tenants}
+
+    def find(self, name: Name) -> list[Place]:
+        pattern = name.text.rpartition("/")[2]
+        units = [unit for unit in self._tenants if fnmatchcase(unit, pattern)] if self._tenants else [name.text]
+        return [Place(unit, unit, frozenset(range(self._count))) for unit in units]
+
+    def watch(self, place: Place, way: str) -> Watch:
+        if not (tenant := self._tenants.get(place.path)):
+            return _Watch("perf", lambda: np.array(self._plant.busy_s), lambda seconds: seconds)
+        if way == "perf":
+            return _Watch(way, tenant.cpu_s.copy, lambda seconds: seconds)
+        # As in /proc, all of a thread's new time is put on the CPU where it is now.
+        return _Watch(
+            "threads", tenant.thread_s.copy, lambda seconds: np.bincount(tenant.cpus, seconds, self._count)
+        )
+
+    def overhead_s(self) -> Array:
+        return np.zeros(self._count)
+
+
+class _Watch:
+    def __init__(self, way: str, totals_s: Callable[[], Array], by_cpu: Callable[[Array], Array]) -> None:
+        self.way, self._totals_s, self._by_cpu, self._last_s = way, totals_s, by_cpu, totals_s()
+
+    def read(self, now: float) -> Usage:
+        before_s, self._last_s = self._last_s, self._totals_s()
+        return Usage(self._by_cpu(self._last_s - before_s))
+
+    def close(self) -> None:
+        """Nothing is held."""
