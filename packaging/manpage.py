@@ -10,6 +10,7 @@ from dvfsd.cli import main
 
 _FILES = {
     "/etc/dvfsd/dvfsd.toml": "The configuration. Without it, the goal is demand on every CPU.",
+    "/etc/dvfsd/dvfsd.d/*.toml": "Drop-ins, which add to it in the order of their names.",
     "/run/dvfsd/journal.json": "The original settings, saved before the first write.",
     "/run/dvfsd/control.sock": "The control socket.",
     "/var/lib/dvfsd/power-model.json": "The learned power model.",

@@ -10,6 +10,10 @@ spec:
   podMetricsEndpoints:
     - port: metrics
       interval: 15s
+      # Otherwise `namespace` and `pod` would be dvfsd's own on every series.
+      honorLabels: true
+      authorization:
+        credentials: { name: dvfsd-scraper, key: token }
       relabelings:
         - { sourceLabels: [__meta_kubernetes_pod_node_name], targetLabel: instance }
         - { targetLabel: job, replacement: dvfsd }
