@@ -4,7 +4,7 @@ PREFIX ?= /usr/local
 DESTDIR ?=
 BIN := .venv/bin
 
-.PHONY: demo test lint bench results soak deb test-vm test-packaging install uninstall clean
+.PHONY: demo test lint bench sensitivity results soak deb test-vm test-cluster test-packaging install uninstall clean
 
 demo: .venv/.report  ## compare dvfsd with other governors on simulated hosts
 	$(BIN)/dvfsd simulate --report report.html
@@ -21,6 +21,9 @@ lint: .venv/.dev
 bench: .venv/.dev  ## the daemon's own cost, as ratios
 	OPENBLAS_NUM_THREADS=1 PYTHONPATH=sim $(BIN)/python -m bench.cost
 
+sensitivity: .venv/.report  ## what halving and doubling each of the controller's numbers does
+	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m bench.sensitivity
+
 results: .venv/.report  ## with DVFSD_DATA set, rewrite docs/results.md and the README's picture
 	$(BIN)/python -m bench.results
 
@@ -33,6 +36,10 @@ deb: .venv/.report
 
 test-vm: deb  ## needs root, and the Debian packages that .ci/run installs
 	sim/vm/lab dist/dvfsd_*_all.deb $(MACHINES)
+
+test-cluster: .venv/.test  ## needs etcd, kube-apiserver, kube-controller-manager and kubectl on the PATH
+	CI=true $(BIN)/pytest -q -m cluster
+	PYTHONPATH=sim $(BIN)/python -m bench.pods
 
 test-packaging: .venv/.dev
 	packaging/check $(BIN)

@@ -8,14 +8,14 @@ from pathlib import Path
 from typing import Any
 
 import yaml
-from guest import check, get, measure, settings, shell, status, throughput, until, workload
+from guest import check, get, measure, settings, shell, status_when_met, throughput, until, workload
 
 _IMAGE = Path("/lab/image")
 
 
 def _runtime_config(config_folder: Path) -> dict[str, Any]:
     """What a kubelet would ask of the runtime."""
-    _, daemon_set = yaml.safe_load_all((_IMAGE / "daemonset.yaml").read_text())
+    *_, daemon_set = yaml.safe_load_all((_IMAGE / "daemonset.yaml").read_text())
     pod = daemon_set["spec"]["template"]["spec"]
     (container,), image = pod["containers"], json.loads((_IMAGE / "image.json").read_text())["OCIv1"]["config"]
     volumes = {
@@ -66,13 +66,14 @@ def the_pod_reads_a_loopback_service_sees_rivals_and_restores() -> None:
             until("a ceiling", lambda: pod.poll() is not None or int(get("scaling_max_freq")) < 3_000_000)
             assert pod.poll() is None, pod.communicate()[1]
             time.sleep(10)
-            rate, problems = measure(12).rate, status()["problems"]
+            rate = measure(12).rate
+            status_when_met()
         finally:
             shell("crun kill pod TERM", check=False)
             server.kill()
             rival.kill()
         log = pod.communicate()[1]
         print(f"  in the pod: {rate:.1f} items/s under a target of 100")
-        assert "'workload1': met" in log and "thermald also sets the frequency" in log, log
-        assert not problems and settings() == before, (problems, before, settings())
+        assert "thermald also sets the frequency" in log, log
+        assert settings() == before, (before, settings())
         assert 97 < rate < 105

@@ -74,6 +74,7 @@ def power_is_held_even_with_no_tick() -> None:
         for tickless in (0, 1):
             put(BOARD / "tickless", tickless)
             assert 20.5 < steered(f"power 22 W{', tickless' * tickless}", 6, 10).watts < 22.3
+        assert "measured" in status()["power_watts"]
 
 
 @check()

@@ -1,75 +1,37 @@
 """Real nginx and real ffmpeg, held to a goal through their own log and their own progress."""
 
-import random
 import re
-import socket
+import statistics
 import subprocess
 import sys
 import time
-from pathlib import Path
 
-from guest import check, get, service, shell, status
+from guest import check, get, service, shell, status, status_when_met
+from web import CONFIGURATION, LOG, UPSTREAM, configure_nginx, late_share, latency_keys, requests
 
-_LOG = Path("/var/log/nginx/lab.log")
-_FORMAT = '$remote_addr "$request" $status $request_time'
-_NGINX = f"""
-pid /run/lab-nginx.pid;
-worker_cpu_affinity 10;
-events {{}}
-http {{
-    log_format timed '{_FORMAT}';
-    access_log {_LOG} timed;
-    server {{ listen 127.0.0.1:8080; location / {{ proxy_pass http://127.0.0.1:8081; }} }}
-}}
-"""
-# nginx reads its clock between events, so its own computing hardly shows in $request_time. An upstream's does.
-_UPSTREAM = """
-import program, socket
-server = socket.create_server(("127.0.0.1", 8081))
-while True:
-    with server.accept()[0] as connection:
-        connection.recv(4096)
-        program.work(0.01)
-        connection.sendall(b"HTTP/1.0 200 OK\\r\\n\\r\\nok")
-"""
 _TARGET_S = 0.025
 _FFMPEG = "taskset -c 1 ffmpeg -nostdin -f lavfi -i testsrc=size=320x240 -threads 1 -c:v mpeg4 -f null -"
 
 
-def _requests(seconds: float) -> tuple[list[float], float]:
-    """The times that nginx logged, and the mean ceiling of its CPU in MHz."""
-    chance, known, end = random.Random(0), len(_LOG.read_text().splitlines()), time.monotonic() + seconds
-    ceilings = []
-    while time.monotonic() < end:
-        time.sleep(chance.expovariate(15))
-        with socket.create_connection(("127.0.0.1", 8080)) as connection:
-            connection.sendall(b"GET / HTTP/1.1\r\nHost: lab\r\nConnection: close\r\n\r\n")
-            while connection.recv(2**17):
-                pass
-        ceilings.append(int(get("scaling_max_freq")) / 1e3)
-    return [float(line.split()[-1]) for line in _LOG.read_text().splitlines()[known:]], sum(ceilings) / len(
-        ceilings
-    )
-
-
 @check("intel-hwp")
 def nginx_is_held_to_a_latency_through_its_log_and_a_rotation() -> None:
-    upstream = subprocess.Popen(["taskset", "-c", "1", sys.executable, "-S", "-c", _UPSTREAM], cwd="/lab")
-    Path("/run/lab-nginx.conf").write_text(_NGINX)
-    shell("nginx -c /run/lab-nginx.conf >/run/lab-nginx.log 2>&1")
+    upstream = subprocess.Popen(["taskset", "-c", "1", sys.executable, "-S", "-c", UPSTREAM, "0.01"], cwd="/lab")
+    configure_nginx("worker_cpu_affinity 10;")
+    shell(f"nginx -c {CONFIGURATION} >/run/lab-nginx.log 2>&1")
     try:
-        keys = f'goal = "latency"\ntarget = "{_TARGET_S}s"\nquantile = 0.9\nsource = "log:{_LOG}"\n'
-        with service(f"{keys}log_format = '{_FORMAT}'"):
-            _requests(15)
-            shell(f"mv {_LOG} {_LOG}.1; touch {_LOG}; nginx -c /run/lab-nginx.conf -s reopen")
-            ours_s, ceiling_mhz = _requests(25)
-            seen = status()
+        with service(latency_keys(_TARGET_S)):
+            before = len(list(requests(15)))
+            late_before = before * late_share(before, _TARGET_S)
+            shell(f"mv {LOG} {LOG}.1; touch {LOG}; nginx -c {CONFIGURATION} -s reopen")
+            ceilings_mhz = [int(get("scaling_max_freq")) / 1e3 for _ in requests(25)]
+            status_when_met()
     finally:
         upstream.kill()
-        shell("nginx -c /run/lab-nginx.conf -s stop")
-    late = sum(seconds > _TARGET_S for seconds in ours_s) / len(ours_s)
+        shell(f"nginx -c {CONFIGURATION} -s stop")
+    # From the start, since a later span may spend what an earlier one saved.
+    after, ceiling_mhz = len(ceilings_mhz), statistics.mean(ceilings_mhz)
+    late = (late_before + after * late_share(after, _TARGET_S)) / (before + after)
     print(f"  nginx, p90 {1e3 * _TARGET_S:.0f} ms: {100 * late:.1f} % late, mean ceiling {ceiling_mhz:.0f} MHz")
-    assert (seen["workloads"][0]["state"], seen["problems"]) == ("met", []), seen
     assert late <= 0.1 and ceiling_mhz < 2600
 
 

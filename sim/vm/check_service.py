@@ -23,9 +23,14 @@ from guest import (
 )
 
 
+def _limited(frequency: str) -> str:
+    """With no tolerance, `demand` does not go beneath the limit."""
+    return f'max_frequency = "{frequency}"\ntolerance = "0%"'
+
+
 @check("intel-hwp")
 def a_bad_reload_is_refused() -> None:
-    with service('max_frequency = "1.2GHz"'):
+    with service(_limited("1.2GHz")):
         pid = shell("systemctl show dvfsd -P MainPID")
         configure('goal = "nonsense"')
         assert "failed" in shell("systemctl reload dvfsd 2>&1", check=False)
@@ -49,14 +54,14 @@ def the_watchdog_restores() -> None:
 @check("intel-hwp", "amd-epp", "acpi")
 def hotplug_is_followed_and_a_debt_is_paid() -> None:
     before, online = get("scaling_max_freq"), CPU / "cpu1/online"
-    with service('max_frequency = "1.2GHz"'):
+    with service(_limited("1.2GHz")):
         until("a ceiling", lambda: get("scaling_max_freq") == "1200000")
         put(online, 0)
         until("the policy to go", lambda: len(status()["policies"]) == 1)
         put(online, 1)
         until("the policy to return", lambda: len(status()["policies"]) == 2)
         until("udev", lambda: "cpu1 offline" in log() and "cpu1 online" in log())
-        configure('max_frequency = "1.6GHz"')
+        configure(_limited("1.6GHz"))
         shell("systemctl reload dvfsd")
         until("control of the returned policy", lambda: get("scaling_max_freq") == "1600000")
         put(online, 0)
@@ -86,7 +91,7 @@ def hardening_leaves_meter_perf_and_metrics_working() -> None:
 
 @check("intel-hwp")
 def removal_restores_the_host() -> None:
-    configure('max_frequency = "1.2GHz"')
+    configure(_limited("1.2GHz"))
     shell("systemctl enable --now dvfsd")
     until("a ceiling", lambda: clock_is(1200))
     shell("dpkg --purge dvfsd")

@@ -1,6 +1,7 @@
 """Handles on the guest: its board, its policy, its service and its workload."""
 
 import re
+import shlex
 import subprocess
 import sys
 import time
@@ -13,7 +14,7 @@ from machines import MACHINES
 from program import PAGE
 
 CPU = Path("/sys/devices/system/cpu")
-POLICY = CPU / "cpufreq/policy1"  # the workload's. Everything else runs on CPU 0
+POLICY = CPU / "cpufreq/policy1"  # the pinned workload's
 BOARD = Path("/sys/kernel/debug/lab")
 UNCORE = CPU / "intel_uncore_frequency/package_00_die_00"
 JOURNAL = Path("/run/dvfsd/journal.json")
@@ -90,7 +91,9 @@ def throughout(what: str, condition: Callable[[], object], seconds: float) -> No
 
 
 def configure(lines: str, cpus: str = "1") -> None:
-    Path("/etc/dvfsd/dvfsd.toml").write_text(f'[[workload]]\nname = "lab"\ncpus = "{cpus}"\n{lines}\n')
+    """With no `cpus`, the lines are the whole configuration."""
+    head = f'[[workload]]\nname = "lab"\ncpus = "{cpus}"\n' if cpus else ""
+    Path("/etc/dvfsd/dvfsd.toml").write_text(f"{head}{lines}\n")
 
 
 def throughput(target: float) -> str:
@@ -101,6 +104,17 @@ def status() -> dict[str, Any]:
     from dvfsd.service.client import fetch_status
 
     return fetch_status(Path("/"), simulated=False)
+
+
+def status_when_met() -> dict[str, Any]:
+    """A check's own commands can cost a program a moment's work, and for that moment `missed` is the truth."""
+    for _ in range(10):
+        seen = status()
+        assert not seen["problems"], seen
+        if any(row["state"] == "met" for row in seen["workloads"]):
+            return seen
+        time.sleep(1)
+    raise AssertionError(seen)
 
 
 def log() -> str:
@@ -117,6 +131,16 @@ def service(lines: str, cpus: str = "1") -> Iterator[None]:
         yield
     finally:
         shell("systemctl stop dvfsd")
+
+
+@contextmanager
+def unit(name: str, *argv: str, options: str = "") -> Iterator[None]:
+    """A transient service."""
+    shell(f"systemd-run -q --collect -u {name} -p WorkingDirectory=/lab {options} {shlex.join(argv)}")
+    try:
+        yield
+    finally:
+        shell(f"systemctl kill -s KILL {name}; systemctl stop {name}", check=False)
 
 
 @contextmanager
@@ -143,7 +167,6 @@ class Span(NamedTuple):
 def _counters() -> dict[str, float]:
     lines = [*get(Path(PAGE)).splitlines(), *get(BOARD / "counters").splitlines()]
     return {name: float(value) for name, value in map(str.split, lines)} | {
-        "joules": int(get(Path("/sys/class/powercap/intel-rapl:0/energy_uj"))) / 1e6,
         "idle_s": int(get(Path("/proc/stat")).split("\ncpu1 ")[1].split()[3]) / 100,
         "seconds": time.monotonic(),
     }
@@ -158,7 +181,7 @@ def measure(seconds: float) -> Span:
     return Span(
         # The page lags by up to a tenth of a second, so its counts are set against its own times.
         items / more["written_s"],
-        more["joules"] / seconds,
+        more["nanojoules"] / 1e9 / seconds,
         more['node_perf_cpucycles_total{cpu="1"}'] / busy_s / 1e6,
         busy_s / seconds,
         more["request_seconds_sum"] / items,

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 
 class Machine(NamedTuple):
-    model: str  # of the board
+    model: str  # of the board, with its other parameters
     module: str  # the wrapped driver, with its boot parameter
     driver: str  # as scaling_driver names it
     governor: str  # as a distribution would leave it
@@ -19,7 +19,10 @@ MACHINES = {
     "amd-passive": Machine("zen4", "lab_amd_pstate.ko amd_pstate=passive", "amd-pstate", "schedutil"),
     "acpi-boost": Machine("zen4", "lab_acpi_cpufreq.ko", "acpi-cpufreq", "schedutil"),
     "cppc": Machine("zen4", "lab_cppc_cpufreq.ko", "cppc_cpufreq", "schedutil"),
+    "shared": Machine("icelake shared=1", "lab_intel_pstate.ko", "intel_pstate", "powersave"),
 }
+MACHINES["tenants"] = MACHINES["kubelet"] = MACHINES["shared"]
 
 if __name__ == "__main__":
-    print(*MACHINES)
+    # That one needs programs that Debian lacks.
+    print(*(name for name in MACHINES if name != "kubelet"))

@@ -12,9 +12,11 @@ from machines import MACHINES
 def load_drivers(name: str) -> None:
     machine = MACHINES[name]
     shell("udevadm settle; modprobe -a cpufreq_ondemand cpufreq_conservative cpufreq_powersave")
-    modules = [f"lab_board.ko model={machine.model}", machine.module, "lab_rapl_common.ko", "lab_rapl_msr.ko"]
+    modules = [f"lab_board.ko model={machine.model}", machine.module]
+    # An Arm server has no RAPL.
+    modules += ["lab_meter.ko"] if name == "cppc" else ["lab_rapl_common.ko", "lab_rapl_msr.ko"]
     # The uncore's driver knows no model as old as Haswell.
-    if machine.model in ("icelake", "alderlake"):
+    if machine.model.startswith(("icelake", "alderlake")):
         shell("modprobe intel-uncore-frequency-common")
         modules.append("lab_uncore.ko")
     for module in modules:
@@ -29,7 +31,8 @@ def main() -> None:
     print(f"== {name}: Linux {os.uname().release}, {shell('systemctl --version').splitlines()[0]}")
     load_drivers(name)
     # The last of these removes the package.
-    for module in ("check_goals", "check_programs", "check_container", "check_knobs", "check_service"):
+    pinned = ("check_goals", "check_programs", "check_switches", "check_container", "check_knobs", "check_service")
+    for module in (f"check_{name}",) if "shared" in MACHINES[name].model else pinned:
         import_module(module)
     chosen = [
         check

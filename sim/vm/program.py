@@ -1,4 +1,4 @@
-"""The guest's workload. Usage: program.py [REQUESTS_PER_S]
+"""The guest's workload. Usage: program.py [REQUESTS_PER_S [PAGE]]
 
 It does items of fixed work, flat out or else as they arrive at random, and exports their count and latency.
 """
@@ -20,15 +20,15 @@ def work(seconds: float) -> None:
     ctypes.CDLL("/lab/spin.so").work(round(seconds * 1e9))
 
 
-def export(counts: list[int], sum_s: float) -> None:
+def export(page: str, counts: list[int], sum_s: float) -> None:
     buckets = zip((*BOUNDS_S, "+Inf"), accumulate(counts), strict=True)
-    with open(f"{PAGE}.new", "w") as file:
+    with open(f"{page}.new", "w") as file:
         file.write(f"items_total {sum(counts)}\nrequest_seconds_sum {sum_s}\nwritten_s {time.monotonic()}\n")
         file.writelines(f'request_seconds_bucket{{le="{bound}"}} {count}\n' for bound, count in buckets)
-    os.replace(f"{PAGE}.new", PAGE)
+    os.replace(f"{page}.new", page)
 
 
-def main(requests_per_s: float) -> None:
+def main(requests_per_s: float, page: str = PAGE) -> None:
     arrivals, counts, sum_s = random.Random(0), [0] * (len(BOUNDS_S) + 1), 0.0
     item, due, written_at = ctypes.CDLL("/lab/spin.so").work, time.monotonic(), 0.0
     latencies = os.open(LATENCIES, os.O_WRONLY | os.O_CREAT | os.O_TRUNC)
@@ -44,8 +44,8 @@ def main(requests_per_s: float) -> None:
             os.write(latencies, b"%f\n" % (now - due))
         if now - written_at >= 0.09:
             written_at = now
-            export(counts, sum_s)
+            export(page, counts, sum_s)
 
 
 if __name__ == "__main__":
-    main(float(sys.argv[1]) if len(sys.argv) > 1 else 0.0)
+    main(float(sys.argv[1]) if len(sys.argv) > 1 else 0.0, *sys.argv[2:3])

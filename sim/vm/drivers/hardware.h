@@ -2,8 +2,8 @@
 /* What the two halves of the board share. */
 #include "board.h"
 
-#define BOARD_CPUS 2
-/* Only this CPU is slowed. The vCPUs share one clock, so slowing the other would slow both. */
+#define BOARD_CPUS 3
+/* Unless the board is shared, work is pinned to this CPU, and no other is slowed. */
 #define WORK_CPU 1
 #define UNCORE_MHZ 2400
 #define CONFIGURED_TDP_MHZ 2000
@@ -13,3 +13,7 @@
 #define ENERGY_BITS 14
 
 int hardware_start(void);
+u64 hardware_count(unsigned int cpu, bool instructions);
+u64 hardware_nanojoules(void);
+int idle_start(void);
+int pmu_start(void);
