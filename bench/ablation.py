@@ -3,6 +3,7 @@
 The planner, the guards and the priors stay. Each belief becomes an exponential average of the scale and one for
 each setting, which starts as a plain mean and is spread to neighbouring settings in the prior's proportions.
 Doubt falls with the number of visits, a step change resets the scale, and each CPU has averages of its own.
+A service's load is an average too, with a margin in proportion to its error, and so are its work and its tail.
 """
 
 import math
@@ -15,37 +16,37 @@ from unittest.mock import patch
 import numpy as np
 
 from dvfsd.backend import Array, Reading
-from dvfsd.estimation import InnovationMonitor
-from dvfsd.models import rate
+from dvfsd.models import rate, tail
 from dvfsd.models.curve import SCALE, Curve, Layout
-from dvfsd.models.demand import DemandModel
 from dvfsd.models.levels import Setting
+from dvfsd.models.load import Load
 from dvfsd.models.noise import Noise
 from dvfsd.models.programs import Programs
-from dvfsd.models.tail import QuantileModel
 
 # Two readings in a row that are off by more than this, on the same side, are a new phase.
 _JUMP = 0.07
 _POOLED_ITEMS = 12
 _NEAR = 0.03**2
+_ERROR_WEIGHT = 0.02
 
 
 class Tuning(NamedTuple):
     scale: float  # the weight of the newest sample, for the level of a quantity
     shape: float = 0.2  # and for the difference between settings
     probing: float = 0.1  # the share of time at the top step, under `slowdown`
+    margin: float = 0.0  # for a service, how much of the load's root mean square error counts as doubt
 
     def __str__(self) -> str:
-        return " / ".join(f"{value:g}" for value in self)
+        return " / ".join(f"{value:g}" for value in ((self.scale, self.margin) if self.margin else self[:3]))
 
 
 def tunings(goal: str) -> list[Tuning]:
     """Only the weights that matter to the goal are varied."""
-    shapes = (0.2,) if goal in ("demand", "latency") else (0.03, 0.1, 0.3)
-    return [
-        Tuning(*each)
-        for each in product((0.04, 0.15, 0.5), shapes, (0.05, 0.15) if goal == "slowdown" else (0.1,))
-    ]
+    scales = 0.04, 0.15, 0.5
+    if goal in ("demand", "latency"):
+        return [Tuning(scale, margin=margin) for scale, margin in product(scales, (0.3, 1.0))]
+    probing = (0.05, 0.15) if goal == "slowdown" else (0.1,)
+    return [Tuning(*each) for each in product(scales, (0.03, 0.1, 0.3), probing)]
 
 
 class _Averages:
@@ -80,21 +81,6 @@ class _Averages:
         shrink = 1 / np.sqrt(1 + 10 * self._visits)
         P[:] = layout.shape_P * np.outer(shrink, shrink)
         return jumped
-
-
-class _AverageFilter:
-    """Stands in for the quantile's scalar filter."""
-
-    def __init__(self, weight: float) -> None:
-        self.x, self.P, self.y, self.S = np.full(1, np.nan), np.full((1, 1), 0.01), np.zeros(1), np.ones((1, 1))
-        self._weight = weight
-
-    def predict(self, Q: float) -> None:
-        """An average predicts no change."""
-
-    def update(self, z: float, R: float) -> "_AverageFilter":
-        self.x = np.where(np.isnan(self.x), z, self.x + self._weight * (z - self.x))
-        return self
 
 
 @contextmanager
@@ -139,17 +125,27 @@ def moving_averages(tuning: Tuning) -> Iterator[None]:
             model.born += [cpu] * first
         return 0.0
 
-    def average_quantile(tail_share: float) -> QuantileModel:
-        model = QuantileModel(tail_share)
-        vars(model).update(_filter=_AverageFilter(tuning.scale), monitor=InnovationMonitor())
-        return model
+    filter_load = Load.update
+
+    def update_load(load: Load, now: float, seconds: float, busy: Array, clocks: Array) -> None:
+        level, first = load.level, "error" not in vars(load)
+        filter_load(load, now, seconds, busy, clocks)  # for its bookkeeping
+        y, error = float(busy.dot(clocks)) - level, vars(load).get("error", 0.0)
+        load.level, load.trend = level + (1.0 if first else tuning.scale) * y, 0.0
+        vars(load)["error"] = error + _ERROR_WEIGHT * (y * y - error) * (not first)
+
+    def average_tail(x: Array, P: Array, H: Array, y: float, R: float) -> tuple[Array, Array]:
+        """A fixed share of the error is put right, and shared among the states as their priors would have it."""
+        pull = P.diagonal() * H
+        return x + tuning.shape * y * pull / pull.dot(H), P
 
     with (
         patch.object(Curve, "correct_scale", correct_scale),
         patch.object(rate.Rate, "_take_count", take_count),
         patch.object(Programs, "update", update_programs),
-        patch.object(DemandModel, "_steady_gain", lambda model: np.full(len(model._drift), tuning.scale)),
+        patch.object(Load, "update", update_load),
+        patch.object(Load, "doubt", lambda load, _: tuning.margin * math.sqrt(vars(load).get("error", 0.0))),
+        patch.object(tail, "_corrected", average_tail),
         patch.multiple("dvfsd.goals.slowdown", _LEAST_PROBING=tuning.probing, _MOST_PROBING=tuning.probing),
-        patch("dvfsd.goals.latency.QuantileModel", average_quantile),
     ):
         yield

@@ -3,7 +3,7 @@
 import logging
 import tempfile
 
-from bench import libraries, live, steps
+from bench import libraries, live, programs, steps
 
 _THROUGHPUT = '[[workload]]\ngoal = "throughput"\ntarget = 600\nsource = "app.prom"\nmetric = "items_total"'
 
@@ -23,6 +23,28 @@ _GOALS = {
 
 def row(what: str, measured: str, target: str, met: bool | None) -> None:
     print(f"| {what} | {measured} | {target} | {'' if met is None else 'yes' if met else '**no**'} |", flush=True)
+
+
+def following_programs() -> None:
+    for name, goal in (("latency", _GOALS["latency"][0].removeprefix("[[workload]]")), ("demand", "")):
+        both = (programs.four_programs(goal), [0] * 4), (programs.four_on_cpus(goal), [0] * 4)
+        named, pinned = programs.usages(both, 20, 0.15)
+        ratio = named.cpu_share / pinned.cpu_share
+        measured = f"{ratio:.2f} times ({100 * named.cpu_share:.2f} % of a CPU)"
+        row(f"Four programs under `{name}`, against four workloads on `cpus`", measured, "1.5 times", ratio <= 1.5)
+    few, many = programs.usages([('[[workload]]\nunit = "p0.service"', [count]) for count in (500, 5000)], 20, 0.8)
+    ratio = many.cpu_share / few.cpu_share
+    row("A program's sleeping threads, from 500 to 5,000", f"{ratio:.2f} times", "2 times", ratio <= 2)
+    ten_s, hundred_s = (programs.many_workloads_step_s(512, count) for count in (10, 100))
+    row("A step for 100 programs on 512 CPUs", f"{1e3 * hundred_s:.0f} ms", "50 ms", hundred_s <= 0.05)
+    row("The same, against 10 programs", f"{hundred_s / ten_s:.1f} times", "10 times", hundred_s <= 10 * ten_s)
+    (usage,) = programs.usages([(programs.four_programs(), [0] * 4)], 20, 0.0)
+    row(
+        "An idle host with four programs",
+        f"{usage.wakeups_per_s:.2f} wake-ups a second",
+        "1",
+        usage.wakeups_per_s <= 1,
+    )
 
 
 def main() -> None:
@@ -85,6 +107,7 @@ def main() -> None:
         "1, and 0",
         usage.wakeups_per_s <= 1 and not writes,
     )
+    following_programs()
     gap_s, series = live.longest_gap_under_scrapes_s(512, 8)
     row(
         f"Worst delay of a step under constant scrapes, 512 policies ({series} series)",

@@ -36,7 +36,7 @@ class Usage(NamedTuple):
 
 
 @contextmanager
-def _running(argv: list[str]) -> Iterator[subprocess.Popen[str]]:
+def running(argv: list[str]) -> Iterator[subprocess.Popen[str]]:
     with subprocess.Popen(
         [sys.executable, *argv], stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True
     ) as process:
@@ -47,8 +47,10 @@ def _running(argv: list[str]) -> Iterator[subprocess.Popen[str]]:
 
 
 @contextmanager
-def _daemon(tree: Tree, program: tuple[str, str] = ("-m", "dvfsd")) -> Iterator[tuple[subprocess.Popen[str], str]]:
-    with _running(
+def daemon_on(
+    tree: Tree, program: tuple[str, str] = ("-m", "dvfsd")
+) -> Iterator[tuple[subprocess.Popen[str], str]]:
+    with running(
         [
             *program,
             "--root",
@@ -65,7 +67,7 @@ def _daemon(tree: Tree, program: tuple[str, str] = ("-m", "dvfsd")) -> Iterator[
 
 
 @contextmanager
-def _loaded(tree: Tree, fixed: float | None) -> Iterator[None]:
+def loaded(tree: Tree, fixed: float | None) -> Iterator[None]:
     stop = threading.Event()
 
     def keep_time() -> None:
@@ -86,7 +88,7 @@ def _loaded(tree: Tree, fixed: float | None) -> Iterator[None]:
         thread.join()
 
 
-def _usage(pids: list[int], seconds: float) -> list[Usage]:
+def usage_of(pids: list[int], seconds: float) -> list[Usage]:
     def counters(pid: int) -> tuple[int, int]:
         tasks = list(Path(f"/proc/{pid}/task").iterdir())
         wakeups = sum(psutil.Process(int(task.name)).num_ctx_switches().voluntary for task in tasks)
@@ -110,29 +112,29 @@ def busy_and_bare(policies: int, seconds: float, config: str = "", load: float |
     """The daemon, and a loop that only wakes as often and reads /proc/stat."""
     with (
         host(policies, config) as tree,
-        _loaded(tree, load),
-        _daemon(tree) as (daemon, url),
-        _running(["-c", _BARE_LOOP, "/proc/stat"]) as bare,
+        loaded(tree, load),
+        daemon_on(tree) as (daemon, url),
+        running(["-c", _BARE_LOOP, "/proc/stat"]) as bare,
     ):
         time.sleep(8)
         urllib.request.urlopen(url).close()
-        return _usage([daemon.pid, bare.pid], seconds)
+        return usage_of([daemon.pid, bare.pid], seconds)
 
 
 def idle(seconds: float) -> tuple[Usage, int]:
     """Also returns how many cpufreq files were written."""
-    with host(8) as tree, _loaded(tree, 0.0):
+    with host(8) as tree, loaded(tree, 0.0):
         paths = [path for path in tree.root.glob("sys/**/scaling_*") if path.name != "scaling_cur_freq"]
         before = [path.stat().st_mtime_ns for path in paths]
-        with _daemon(tree) as (daemon, _):
+        with daemon_on(tree) as (daemon, _):
             time.sleep(3.5)
-            (usage,) = _usage([daemon.pid], seconds)
+            (usage,) = usage_of([daemon.pid], seconds)
         return usage, sum(path.stat().st_mtime_ns != then for path, then in zip(paths, before, strict=True))
 
 
 def longest_gap_under_scrapes_s(policies: int, seconds: float) -> tuple[float, int]:
     """The longest time between steps while /metrics is fetched without a pause, and the series on it."""
-    with host(policies) as tree, _daemon(tree, ("-c", _TIMED)) as (daemon, url):
+    with host(policies) as tree, daemon_on(tree, ("-c", _TIMED)) as (daemon, url):
         time.sleep(2)
         began, page = time.monotonic(), b""
         while time.monotonic() < began + seconds:

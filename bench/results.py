@@ -9,22 +9,24 @@ from dataclasses import replace
 from functools import cache
 from itertools import product
 from pathlib import Path
-from statistics import mean, stdev
+from statistics import mean, median, stdev
 
-from bench import holdback
+from bench import holdback, random_services, shared
 from bench.ablation import Tuning, moving_averages, tunings
 from bench.surfaces import measured_scenarios
 from dvfsd.analysis.charts import draw_outcome
 from dvfsd.cli._comparison import workload_text
 from dvfsd_sim.compare import Comparison, compare, play_dvfsd, play_rival, share_held
+from dvfsd_sim.compare_shared import ON_CPUS, compare_shared
 from dvfsd_sim.kernel import KERNEL_GOVERNORS
-from dvfsd_sim.scenario import BUILT_IN, Scenario, load_scenario
+from dvfsd_sim.scenario import BUILT_IN, SHARED, Scenario, load_scenario
 from dvfsd_sim.score import Score, score
 
 _DOCS = Path(__file__).parents[1] / "docs"
 _SEEDS, _DURATION_S = range(3), 160
 _TIE = 0.005
 _HOLDBACK_SEEDS, _HOLDBACK_DAYS = 30, 7
+_RANDOM_SERVICES = 16
 _ALWAYS = ("dvfsd", "POET", "best fixed", "oracle")
 _Run = tuple[float, Score]  # the cost against the host's own, and the whole score
 
@@ -35,7 +37,8 @@ models and for each rival's rule. dvfsd has not run on DVFS hardware.
 
 Each case runs for {_DURATION_S} s on {len(_SEEDS)} seeds, with one set of defaults. Cells are mean ± standard
 deviation. Cost is against 100 for the host's own governor, and lower is better. dvfsd's cost includes its own CPU
-time. The best fixed step and the oracle are chosen with hindsight, for each seed.
+time. The best fixed step and the oracle are chosen with hindsight, for each seed. Under `throughput` the cost is
+power, and the work is not equal: the host's own governor runs the job faster than it needs.
 """
 _MEASURED = """## Replayed from measured servers
 
@@ -44,11 +47,23 @@ noise. dvfsd is given no table. The host's own setting is the top step, with the
 uncore is steered, only a cross through the top setting was measured, and the rest is composed from it.
 `bench/surfaces.py` names the source of each file, and reads them from the folder in `DVFSD_DATA`.
 """
+_SHARED = """## Shared hosts
+
+These are **modelled**: we know of no public measurements of programs side by side at each frequency. Nothing is
+pinned, and dvfsd sees only each thread's last CPU. ✗ marks a promise that was broken on any seed. "goals on cpus"
+is dvfsd with the same goals and no program named. The power is not for equal work: a job that is slowed does less.
+"""
+_ENERGY = """### The split of energy
+
+Errors are in points of the host's energy (`bench/shared.py`). Both splits first take out dvfsd's estimate of the
+idle energy, which is too low here because these hosts are never idle. Neither knows that a stalled CPU draws less.
+"""
 _ABLATION = """## Without the Kalman filters
 
 The same planner, guards and priors, with every filter that steers replaced by exponential moving averages
-(`bench/ablation.py`). Their weights (scale / shape / share of probing) are the best of up to 18 **for each case,
-in hindsight**: first by seeds met, then by cost. The filters get no such tuning. A cost within 0.5 is a tie.
+(`bench/ablation.py`). Their weights (scale / shape / share of probing; for a service, scale / margin) are the best
+of up to 18 **for each case, in hindsight**: first by seeds met, then by cost. The filters get no such tuning. A
+cost within 0.5 is a tie.
 """
 
 
@@ -143,6 +158,65 @@ placebo, it holds zero on {nothing}.
 """
 
 
+def _share(job: tuple[str, int]) -> tuple[Comparison, dict[str, shared.Part]]:
+    name, seed = job
+    scenario = replace(load_scenario(name), duration_s=_DURATION_S)
+    return compare_shared(scenario, seed), shared.energy_parts(name, _DURATION_S, seed)
+
+
+def _shared_text(done: dict[tuple[str, int], tuple[Comparison, dict[str, shared.Part]]]) -> list[str]:
+    governors, promises, energies = ("dvfsd", ON_CPUS, "schedutil", "best fixed"), [], []
+    for name in SHARED:
+        runs, splits = zip(*(done[name, seed] for seed in _SEEDS), strict=True)
+        known = [governor for governor in governors if governor in runs[0].scores]
+        unknown = [""] * (len(governors) - len(known))
+        costs = (f"{100 * mean(run.relative_cost(governor) for run in runs):.1f}" for governor in known)
+        promises.append([f"**{name}**: {runs[0].scenario.description}", "power", "", *costs, *unknown])
+        for program, first in runs[0].promises["dvfsd"].items():
+            scores = [[run.promises[governor][program] for run in runs] for governor in known]
+            cells = (f"{mean(s.miss for s in each):z.2f}{' ✗' * any(not s.met for s in each)}" for each in scores)
+            limit = f"{first.allowed:g}".replace("inf", "none")
+            promises.append([program, first.miss_name, limit, *cells, *unknown])
+        for part in splits[0]:
+            true, *estimates = (mean(values) for values in zip(*(split[part] for split in splits), strict=True))
+            energies.append([name, part, f"{true:.1f}", *(f"{value - true:+z.1f}" for value in estimates)])
+    return [
+        _SHARED,
+        _table(["Host and program", "Measure", "Limit", *governors], promises),
+        _ENERGY,
+        _table(["Host", "Part", "True share (%)", "dvfsd's error", "Error by CPU time"], energies),
+    ]
+
+
+def _random_text(done: dict[tuple[str, int], random_services.Result]) -> list[str]:
+    rows, ablated = [], []
+    for goal in dict.fromkeys(goal for goal, _ in done):
+        runs = [result for (name, _), result in done.items() if name == goal]
+        spreads = (
+            f"{100 * median(costs):.0f} ({100 * min(costs):.0f} to {100 * max(costs):.0f})"
+            for costs in ([run.against_host for run in runs], [run.against_oracle for run in runs])
+        )
+        rows.append([f"`{goal}`", f"{sum(run.ours.met for run in runs)} of {len(runs)}", *spreads])
+        averaged = {tuning: [run.averaged[tuning] for run in runs] for tuning in tunings(goal)}
+        best = min(averaged, key=lambda tuning: _merit(averaged[tuning]))
+        ours = [(run.against_host, run.ours) for run in runs]
+        for name, each in (("filters", ours), (f"averages, {best}", averaged[best])):
+            missed, cost = _merit(each)
+            ablated.append([f"`{goal}`", name, f"{len(each) - missed} of {len(each)}", f"{100 * cost:.1f}"])
+    head = f"""## Random services
+
+`bench/random_services.py` draws the machine, the host's governor, the load, the requests, the target and how
+often the page changes. No default was chosen on these. Each runs for {random_services.DURATION_S} s.
+Cells give the median energy, and its range.
+"""
+    return [
+        head,
+        _table(["Goal", "Promise kept", "Against the host (100)", "Against the oracle (100)"], rows),
+        "The same services [without the filters](#without-the-kalman-filters), at each goal's best tuning:\n",
+        _table(["Goal", "Estimator", "Promise kept", "Mean cost"], ablated),
+    ]
+
+
 def _bands_text(comparisons: Sequence[Comparison]) -> str:
     held: dict[str, list[float]] = {}
     for comparison in comparisons:
@@ -165,6 +239,10 @@ def main() -> None:
     with ProcessPoolExecutor() as pool:
         jobs = list(product(_cases(), _SEEDS))
         done = dict(zip(jobs, pool.map(_compare, jobs), strict=True))
+        shared_jobs = list(product(SHARED, _SEEDS))
+        sharing = dict(zip(shared_jobs, pool.map(_share, shared_jobs), strict=True))
+        drawn = list(product(("latency", "demand"), range(_RANDOM_SERVICES)))
+        services = dict(zip(drawn, pool.map(random_services.judge, drawn), strict=True))
         held_back = list(pool.map(_holdback, range(_HOLDBACK_SEEDS)))
     measured, sections, losses, ours = [], [], [], {}
     for name, scenario in _cases().items():
@@ -190,11 +268,13 @@ def main() -> None:
     }
     page = [
         _HEAD,
+        *_shared_text(sharing),
         _MEASURED,
         _table(["Case", "Goal", "dvfsd", "Best fixed step", "Oracle", "Harm", "Seeds met"], measured),
         "## Where dvfsd loses\n",
         "Leaving the oracle aside:\n",
         "\n".join(losses or ["- Nowhere, in these cases."]) + "\n",
+        *_random_text(services),
         *_ablation(ours, averages),
         _bands_text([comparison for comparison, _ in done.values()]),
         _holdback_text(held_back),
