@@ -91,7 +91,9 @@ class Service(Goal):
         self._cell = cell = cell if may_fall else max(cell, self._cell)
         level = int(self._plan[cell])
         ceiling = level if self._offsets is None else self._plan.take(cell + self._offsets, mode="clip")
-        return self._ask(level, ceiling if surging is None else np.where(surging, self.levels.top.core, ceiling))
+        if surging is not None:
+            ceiling = np.maximum(ceiling, surging * self._surge_level(seen))
+        return self._ask(level, ceiling)
 
     def _replan(self) -> None:
         load, host, shares, penalties = self.load, self.host, self.levels.shares, self.penalties()
@@ -130,6 +132,12 @@ class Service(Goal):
         waiting = float(wait_chance(float(np.add.reduce(seen.busy)) / load.servers, load.servers))
         self._backlog_s += waiting * self._excess * seen.seconds
         return seen.busy >= SATURATED if self._backlog_s > self.patience_s else None
+
+    def _surge_level(self, seen: Observation) -> int:
+        """Enough for the excess. Chance seldom fills a whole pool, so then each server's excess is added."""
+        shares, servers = self.levels.shares, self.load.servers
+        full = np.add.reduce(seen.busy) >= SATURATED * servers
+        return int(shares[:-1].searchsorted(shares[self.level] + self._excess * (servers if full else 1)))
 
     def _ask(self, level: int, ceiling: Array | int) -> Need:
         before, floor = self._need, max(self.floor, self._efficient)

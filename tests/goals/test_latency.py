@@ -84,6 +84,20 @@ def test_a_surge_across_a_pool_reaches_the_top_in_two_steps_and_one_busy_cpu_doe
         assert (tree.limits()[1] == TOP_KHZ) == lifted
 
 
+def test_a_surge_on_one_cpu_gets_more_speed_at_each_step_that_it_lasts(tmp_path):
+    tree = Tree(tmp_path, [[0]])
+    tree.exports_latency = True
+    with daemon_on(tree, f'[[workload]]\n{LATENCY}\nsource = "api.prom"\nmetric = "api_seconds"') as daemon:
+        tree.play(daemon.step, 60, 0.15)
+        ceilings_khz = [tree.limits()[1]]
+        for _ in range(6):
+            tree.play(daemon.step, 0.1, 1.0)
+            ceilings_khz.append(tree.limits()[1])
+    assert ceilings_khz == sorted(ceilings_khz)
+    assert len(set(ceilings_khz)) > 2
+    assert ceilings_khz[-1] == TOP_KHZ
+
+
 def test_a_page_that_changes_once_a_minute_is_not_dead_and_the_band_is_open_until_it_does():
     with simulated(service("100ms", seconds=200, peak=0.7, refresh_s=60.0)) as (cycle, _, run):
         run(55)
