@@ -3,11 +3,9 @@
 import math
 
 from dvfsd.goals._base import Average
-from dvfsd.goals._plan import CAUTION, OPTIMISM
+from dvfsd.goals._plan import CAUTION, OPTIMISM, SPENT
 from dvfsd.models.horizons import MINUTE_S, PROMISE_S
 
-# Only this share of the budget is earned, so that the promise holds whenever it is checked.
-_SPENT = 0.85
 # What is in hand buys at most this many times the budget, since it cannot be spent on a span that lacks it.
 _MOST_BUDGETS = 4.0
 
@@ -16,7 +14,7 @@ class ErrorBudget:
     def __init__(self, budget: float) -> None:
         self._budget, self._rate = budget, Average(MINUTE_S)
         self.balance = self._allowed = self._bursts = 0.0  # in late requests
-        self.budgets = _SPENT  # how many times the budget may be late from now on. Below 0, the debt is deep
+        self.budgets = SPENT  # how many times the budget may be late from now on. Below 0, the debt is deep
 
     def add(self, seconds: float, requests: float, late: float) -> None:
         self._rate.add(seconds, requests, seconds)
@@ -24,15 +22,15 @@ class ErrorBudget:
         minutes_worth = self._budget * self._rate.mean * MINUTE_S
         # Credit fades, and debt must be repaid.
         kept = min(keep * self.balance, self.balance)
-        self.balance = max(kept + _SPENT * allowed - late, -_MOST_BUDGETS * minutes_worth)
+        self.balance = max(kept + SPENT * allowed - late, -_MOST_BUDGETS * minutes_worth)
         # Some of the balance is kept for bad luck, and for the next burst.
         self._allowed = keep * self._allowed + allowed
         self._bursts = keep * self._bursts + max(late - allowed, 0.0) ** 2
         reserve = OPTIMISM * math.sqrt(self._allowed) + CAUTION * math.sqrt(self._bursts)
-        spare = self.balance - min(reserve, _SPENT * minutes_worth)
+        spare = self.balance - min(reserve, SPENT * minutes_worth)
         # In the first minute a lack is made up sooner, since there is less to average it with.
         over = minutes_worth if spare > 0 else min(self._allowed, minutes_worth)
-        self.budgets = min(_SPENT + spare / over, _MOST_BUDGETS)
+        self.budgets = min(SPENT + spare / over, _MOST_BUDGETS)
 
     @property
     def share(self) -> float:

@@ -10,6 +10,8 @@ from dvfsd.backend import Array
 OPTIMISM = 1.5
 # Where feedback will put an error right, this many standard deviations are allowance enough.
 CAUTION = 0.5
+# A service's tail is known only roughly, and its promise must hold at any time, so this share is planned on.
+SPENT = 0.85
 # The cost of a setting that must not be used. Infinity would make NaN of the mixes.
 BARRED = 1e9
 # Each limit that is written interrupts a CPU. A policy gets this many a second, and a few in hand for a surprise.

@@ -6,20 +6,24 @@ import numpy as np
 
 from dvfsd.backend import Array
 from dvfsd.goals._base import Context, GoalSpec, Observation, Report, State
-from dvfsd.goals._plan import BARRED, OPTIMISM
+from dvfsd.goals._plan import BARRED, OPTIMISM, SPENT
 from dvfsd.goals._service import LOADS, Service
 from dvfsd.inputs.units import FREQUENCY_KHZ, PERCENT
-from dvfsd.models.host_clock import KERNEL_HEADROOM
+from dvfsd.models.host_clock import KERNEL_HEADROOM, KERNEL_WINDOW_S
 from dvfsd.models.levels import Need
 from dvfsd.models.load import SATURATED, TICK_S
 from dvfsd.models.noise import SURPRISE
 from dvfsd.models.tail import mean_wait
 
 _TOLERANCE = 0.15
-# Speeds are a little off their clocks, and a neighbour may lower one, so not all of the tolerance is planned on.
-_SPENT = 0.85
 # The size of a request is not known. Short ones feel an overload most.
 _REQUEST_S = 0.001
+
+
+def _tail(loads: Array, clocks: Array | float, servers: float) -> Array:
+    """In the time that a request takes at the top step."""
+    relative: Array = (1 + mean_wait(loads / clocks, servers, _REQUEST_S)) / clocks
+    return relative
 
 
 class Demand(Service):
@@ -32,7 +36,7 @@ class Demand(Service):
         super().__init__(spec, context)
         self._tolerance = spec.options.get("tolerance", _TOLERANCE)
         self._eager = any(policy.eager for policy in self.levels.topology.policies)
-        self._in_the_tail, self._watchful, self._begun = 0.0, False, False
+        self._watchful = self._begun = False
 
     def plan(self, seen: Observation) -> Need:
         # A burst that began within the step has filled only some of it.
@@ -43,40 +47,52 @@ class Demand(Service):
         return need
 
     def expected_load(self) -> float:
-        return max(self.load.level / self.load.servers, self._in_the_tail, self._begun)
+        # A dip in the load says nothing of the next burst.
+        return max(max(self.load.level, self.load.usual) / self.load.servers, self._begun)
 
     def penalties(self) -> Array | None:
         # The host's clock is only estimated, so no ceiling is sure to cost nothing.
         if not self._tolerance:
             return None
-        load, shares = self.load, self.levels.shares[:, None]
-        # The tail is made in bursts, and a dip in the load says nothing of the next one.
-        self._in_the_tail = (load.usual + 2 * OPTIMISM * load.doubt(self.interval_s)) / load.servers
+        load, shares, most = self.load, self.levels.shares[:, None], 1 + SPENT * self._tolerance
         usual = load.usual / load.servers
         # CPUs whose loads stay apart do not share one queue.
         pooled = load.own[load.own.argmax()] - usual < SURPRISE * load.own_deviation
         servers = load.servers if pooled else 1.0
-        host = self._host_clocks(usual if pooled else float(load.own[load.own >= TICK_S].min(initial=usual)))
+        slowest = self._slowest_clock(usual if pooled else float(load.own[load.own >= TICK_S].min(initial=usual)))
+        risen = LOADS + OPTIMISM * load.doubt(self.interval_s) / load.servers
+        too_slow = _tail(risen, shares, servers) > most * _tail(risen, slowest, servers)
+        if slowest < 1:
+            host = self._governed_tails(servers)
+            allowed = most * host
+            if pooled:
+                # A light load gets slow clocks. A heavier one may be as slow as the host is for its typical work.
+                typical = int(LOADS[1:].searchsorted(load.typical / servers))
+                allowed[typical:] = np.maximum(allowed[typical:], host[typical])
+            too_slow |= _tail(LOADS, shares, servers) > allowed
+        return BARRED * (too_slow & (shares < 1))
 
-        def tail(clocks: Array) -> Array:
-            relative: Array = (1 + mean_wait(LOADS / clocks, servers, _REQUEST_S)) / clocks
-            return relative
+    def _governed_tails(self, servers: float) -> Array:
+        """For each of LOADS, under a governor that follows the load.
 
-        return BARRED * ((tail(shares) > (1 + _SPENT * self._tolerance) * tail(host)) & (shares < 1))
+        Queues build in bursts, and a burst also takes the governor's average towards 1, ever more slowly.
+        """
+        burst = OPTIMISM * self.load.noise(LOADS * servers, KERNEL_WINDOW_S) / servers
+        idle = np.maximum(1 - LOADS, TICK_S)
+        clocks = KERNEL_HEADROOM * (1 - idle * np.exp(-burst / idle))
+        return _tail(LOADS, np.minimum(np.maximum(clocks, self.levels.shares[0]), 1.0), servers)
 
-    def _host_clocks(self, usual: float) -> Array:
-        """At which the host would serve its slowest requests, for each of LOADS.
+    def _slowest_clock(self, usual: float) -> float:
+        """At which the host would serve its slowest requests, whatever the load.
 
         Under a governor that rises slowly, that is below its mean. But a burst out of the blue may take all the
         time that is idle now, and the governor would have answered it before dvfsd looks again. Where
         that would bar even the first step down, dvfsd allows that one, and looks twice as often while on it.
         """
         burst, first_down = SATURATED * (1 - usual), float(self.levels.shares[-2:][0])
-        self._watchful = (1 + _SPENT * self._tolerance) * first_down < burst
+        self._watchful = (1 + SPENT * self._tolerance) * first_down < burst
         burst = first_down if self._watchful else burst
-        least = 1.0 if self._eager else max(self.host.mean - self.host.deviation, burst)
-        clocks: Array = np.minimum(np.maximum(KERNEL_HEADROOM * LOADS, least), 1.0)
-        return clocks
+        return 1.0 if self._eager else min(max(self.host.mean - self.host.deviation, burst, TICK_S), 1.0)
 
     def report(self) -> Report:
         load, topology = self.load, self.levels.topology

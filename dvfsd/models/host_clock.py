@@ -12,6 +12,8 @@ from dvfsd.models.load import Load
 AT_CEILING = 0.97
 # A governor that follows the average load, as schedutil does, runs this many times as fast as that needs.
 KERNEL_HEADROOM = 1.25
+# That average has a half-life of 32 ms, and is as noisy as a plain mean over 2 / ln 2 times as long.
+KERNEL_WINDOW_S = 0.092
 
 
 class HostClock:

@@ -67,6 +67,7 @@ class Load:
         self.monitor, self._variogram = InnovationMonitor(), _Variogram()
         self.block_s = 0.0  # changes that pass within this time are noise, and not drift
         self.level = self.trend = self.usual = 0.0  # the last is the mean over about RECENT_S
+        self.typical = 0.0  # the mean over about a minute's work, in which a lull counts for little
         self.saturated = False  # some CPU was, in the last step
         self.servers = float(cpus)  # how many CPUs share the load, in effect
         self.spread = 1.0  # the standard deviation of one CPU's load, from step to step
@@ -79,9 +80,9 @@ class Load:
         self._steps: list[_Block] = []
         self._innovations: list[float] = []
         self._samples: list[tuple[Array, Array]] = []
-        self._now = self._age_s = self._reviewed_s = self._mean = math.nan
+        self._now = self._age_s = self._reviewed_s = math.nan
         self._last: tuple[Array, float] | None = None
-        self._products = self._squares = self._variance = 0.0
+        self._products = self._squares = self._variance = self._mean = self._square = 0.0
 
     @property
     def deviation(self) -> float:
@@ -90,6 +91,13 @@ class Load:
     def doubt(self, ahead_s: float) -> float:
         """The standard deviation of the level that far ahead."""
         return math.sqrt(self._P[0] + ahead_s * self._Q)
+
+    def noise(self, levels: Array, span_s: float) -> Array:
+        """The standard deviation of the load over `span_s`, were it at each of `levels`."""
+        # R is judged from near samples, which also differ by some drift.
+        variance = max(self._R / span_s - self._Q * span_s, 0.0)
+        noise: Array = np.sqrt(levels * (variance / max(self._mean, self.level, TICK_S)))
+        return noise
 
     def update(self, now: float, seconds: float, busy: Array, clocks: Array) -> None:
         """The sample is of the `seconds` before `now`. Steps in between may have gone unseen."""
@@ -130,8 +138,10 @@ class Load:
         return min(self.span_s / min(self._age_s, memory_s), 1.0)
 
     def _learn_noise(self) -> None:
-        mean = self._mean if self._mean >= 0 else self.level
-        self._mean = max(mean + self._weight(MINUTE_S) * (self.level - mean), 0.0)
+        level, weight = max(self.level, 0.0), self._weight(MINUTE_S)
+        self._mean += weight * (level - self._mean)
+        self._square += weight * (level * level - self._square)
+        self.typical = self._square / (self._mean + 1e-9)
         if noise := self._variogram.learn(self._steps, self.block_s):
             # Both grow with the load, as they do when requests arrive at random.
             scale = max(self.level / max(self._mean, TICK_S), 1.0)

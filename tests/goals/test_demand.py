@@ -35,6 +35,25 @@ def test_the_tolerance_is_against_whichever_governor_the_host_has(governor, cpus
     assert score(play_dvfsd(chosen)[0], chosen.workload.aim.goal, host).miss <= 1.15
 
 
+@pytest.mark.parametrize(
+    ("cpus", "request_s", "loads"),
+    [
+        (1, 0.002, (0.45,)),
+        (1, 0.02, (0.3,)),
+        (1, 0.006, (0.45, 0.45, 0.45, 0.75) * 3),
+        (2, 0.002, (0.45, 0.45, 0.45, 0.75) * 3),
+        (1, 0.002, (0.01, 0.45)),
+    ],
+)
+def test_the_tail_is_kept_where_schedutil_follows_each_burst(cpus, request_s, loads):
+    trace = Trace(tuple(range(len(loads))), loads, len(loads))
+    load = {"shape": "steps", "trace": trace, "peak": max(loads), "request_s": request_s}
+    chosen = scenario("racing", seconds=90, governor="schedutil", load=load)
+    chosen = replace(chosen, clusters=(replace(chosen.clusters[0], cpus=cpus),))
+    host = play_rival(chosen, 0, lambda _: KERNEL_GOVERNORS["schedutil"]())
+    assert score(play_dvfsd(chosen)[0], chosen.workload.aim.goal, host).miss <= 1.15
+
+
 def test_short_requests_near_saturation_keep_their_tail():
     chosen = scenario("racing", seconds=40, load={"shape": "daily", "peak": 0.8, "request_s": 0.001})
     host = play_rival(chosen, 0, lambda _: KERNEL_GOVERNORS[chosen.governor]())

@@ -33,6 +33,20 @@ def test_a_ramp_is_learned_as_a_trend():
     assert 0.002 < load.trend < 0.012
 
 
+def test_noise_is_told_from_drift_and_grows_with_the_root_of_the_load():
+    random, noisy, drifting = np.random.default_rng(0), Load(1), Load(1)
+    list(follow(noisy, random.normal(0.4, 0.08, 1800)))
+    list(follow(drifting, 0.4 + random.normal(0, 0.002, 1800).cumsum()))
+    assert noisy.noise(np.array([0.1, 0.4]), 0.1) == pytest.approx([0.04, 0.08], rel=0.15)
+    assert drifting.noise(np.array([0.4]), 0.1) < 0.001
+
+
+def test_a_lull_counts_for_little_in_the_typical_load():
+    load = Load(1)
+    list(follow(load, [0.01] * 600 + [0.5] * 100))
+    assert load.typical == pytest.approx(0.5, abs=0.06)
+
+
 def test_saturation_does_not_lower_the_load():
     load = Load(1)
     list(follow(load, [0.9] * 50))
