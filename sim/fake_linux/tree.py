@@ -18,6 +18,12 @@ def policy_path(number: int, name: str = "") -> str:
     return f"{CPU}/cpufreq/policy{number}/{name}".rstrip("/")
 
 
+def latency_page(requests: float) -> str:
+    """A histogram in which 0.2 % of the requests take longer than 50 ms, whatever the clock."""
+    shares = {"0.005": 0.6, "0.01": 0.9, "0.025": 0.99, "0.05": 0.998, "0.1": 1.0, "+Inf": 1.0}
+    return "\n".join(f'api_seconds_bucket{{le="{le}"}} {int(share * requests)}' for le, share in shares.items())
+
+
 class Tree:
     """Each policy is named after its first CPU. The application counts its items in app.prom."""
 
@@ -148,9 +154,7 @@ class Tree:
             )
             self.put("perf.prom", "\n".join(series))
         if self.exports_latency:
-            shares = {"0.005": 0.6, "0.01": 0.9, "0.025": 0.99, "0.05": 0.998, "0.1": 1.0, "+Inf": 1.0}
-            series = (f'api_seconds_bucket{{le="{le}"}} {int(share * self.items)}' for le, share in shares.items())
-            self.put("api.prom", "\n".join(series))
+            self.put("api.prom", latency_page(self.items))
 
     def play(self, step: Callable[[float], float], seconds: float, load: float | Sequence[float]) -> int:
         """Returns the number of steps."""
