@@ -15,13 +15,14 @@ from unittest.mock import patch
 
 import numpy as np
 
-from dvfsd.backend import Array, Reading
-from dvfsd.models import rate, tail
-from dvfsd.models.curve import SCALE, Curve, Layout
-from dvfsd.models.levels import Setting
-from dvfsd.models.load import Load
-from dvfsd.models.noise import Noise
-from dvfsd.models.programs import Programs
+from dvfsd.beliefs import rate, tail
+from dvfsd.beliefs.curve import SCALE, Curve, Layout
+from dvfsd.beliefs.levels import Setting
+from dvfsd.beliefs.load import Load
+from dvfsd.beliefs.noise import Noise
+from dvfsd.beliefs.programs import Programs
+from dvfsd.core.arrays import Array
+from dvfsd.core.readings import Reading
 
 # Two readings in a row that are off by more than this, on the same side, are a new phase.
 _JUMP = 0.07

@@ -40,7 +40,7 @@ class Cost(NamedTuple):
 
 
 def crowded_host(root: Path, goals: int = GOALS, cpus: int = CPUS) -> SharedTree:
-    """Each goal has one thread on a CPU of its own. The four kinds take turns, and a bystander has the last CPU."""
+    """Each goal has one thread on a CPU of its own. The four kinds alternate, and a bystander has one CPU."""
     tree, kinds = SharedTree(root, cpus, rapl=True), list(KEYS)
     tree.exports_counters = True
     for cpu in range(goals):
@@ -83,7 +83,9 @@ def measure_commit(commit: str) -> Cost:
         subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
         path = os.pathsep.join([folder, str(_REPOSITORY), str(_REPOSITORY / "sim")])
         code = "import json, bench.many_goals as b; print(json.dumps(b.measure()))"
-        printed = subprocess.check_output([sys.executable, "-P", "-c", code], env=os.environ | {"PYTHONPATH": path})
+        printed = subprocess.check_output(
+            [sys.executable, "-P", "-c", code], env=os.environ | {"PYTHONPATH": path}
+        )
     return Cost(*json.loads(printed))
 
 

@@ -14,7 +14,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 _PACKAGE = Path(__file__).parents[1] / "dvfsd"
-_FOLDERS, _DURATION_S = ("goals", "models", "arbitrate"), 60
+_FOLDERS, _DURATION_S = ("goals", "beliefs", "cycle/arbitrate"), 60
 _SERVICES = "web", "phone", "racing"
 # The scenarios that a file's numbers act on, by a part of its path.
 _SCENARIOS = {

@@ -16,7 +16,8 @@ import numpy as np
 from filterpy.kalman import KalmanFilter
 
 import dvfsd
-from dvfsd.backend import Array, Counts
+from dvfsd.core.arrays import Array
+from dvfsd.core.readings import Counts
 from dvfsd.linux.backend import LinuxBackend
 from fake_linux.tree import TOP_KHZ, Tree, policy_path
 

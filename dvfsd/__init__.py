@@ -6,7 +6,7 @@ The names in `__all__` and the `dvfsd.estimation` package are public. Every othe
 from importlib import import_module
 from typing import TYPE_CHECKING
 
-from dvfsd.errors import ConfigError, DvfsdError
+from dvfsd.core.errors import ConfigError, DvfsdError
 
 if TYPE_CHECKING:
     from dvfsd.config import load_config

@@ -8,22 +8,22 @@ from typing import Self
 
 import numpy as np
 
-from dvfsd.apply.applier import Applier, Mode
-from dvfsd.arbitrate.arbiter import Arbiter, Decision
-from dvfsd.backend import Backend
+from dvfsd.beliefs.store import ModelStore
 from dvfsd.config import Config, WorkloadConfig
-from dvfsd.declare.fitness import check_fitness
-from dvfsd.declare.roster import Roster
-from dvfsd.errors import DvfsdError
+from dvfsd.core.backend import Backend
+from dvfsd.core.errors import DvfsdError
+from dvfsd.cycle.apply import Applier, Mode
+from dvfsd.cycle.arbitrate.arbiter import Arbiter, Decision
+from dvfsd.cycle.declare.fitness import check_fitness
+from dvfsd.cycle.declare.roster import Roster
+from dvfsd.cycle.observe.host import Observer, Seen
+from dvfsd.cycle.observe.meter import Meter, Spent, Totals
+from dvfsd.cycle.pace import Pace
 from dvfsd.estimation import Estimate
 from dvfsd.linux.backend import LinuxBackend
-from dvfsd.observe.host import Observer, Seen
-from dvfsd.observe.meter import Meter, Spent, Totals
-from dvfsd.pace import Pace
 from dvfsd.report.host_rows import Status
 from dvfsd.report.reporter import Reporter
-from dvfsd.saving.holdback import Holdback
-from dvfsd.state.model_store import ModelStore
+from dvfsd.report.saving.holdback import Holdback
 
 _SAVE_S = 600.0
 _REBUILT_FOR = ("power", "interval_s", "counters", "presence", "sensors")

@@ -20,11 +20,11 @@ import dvfsd
 from cluster import free_port
 from dvfsd.cli import main
 from dvfsd.cli._goal_options import workload_from
+from dvfsd.core.logs import Problems
 from dvfsd.daemon import Cycle
 from dvfsd.linux.knobs.steering import Steering
 from dvfsd.linux.policies import discover
 from dvfsd.linux.sysfs import Sysfs
-from dvfsd.logs import Problems
 from dvfsd.sources.opening import open_text_source
 from dvfsd_sim.backend import SimBackend
 from dvfsd_sim.scenario import load_scenario

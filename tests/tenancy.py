@@ -9,12 +9,12 @@ from unittest.mock import patch
 
 from dvfsd.daemon import Cycle
 from dvfsd.linux.backend import LinuxBackend
+from dvfsd.origins.callers import Caller
 from dvfsd.service.client import socket_path
 from dvfsd.service.loop import Service
 from dvfsd.service.notify import Notifier
 from dvfsd.service.server import Client
 from dvfsd.service.signals import Signals
-from dvfsd.tenants.callers import Caller
 from harness import REPOSITORY, config
 
 ADA, BOB, GROUP = 71001, 71002, 71000

@@ -11,9 +11,9 @@ import yaml
 
 from dvfsd.config.power_table import read_power_table
 from dvfsd.goals import GOALS, State
+from dvfsd.origins.annotations import pod_goal
+from dvfsd.origins.kube_helper import summary
 from dvfsd.sources.inbox import Inbox
-from dvfsd.tenants.annotations import pod_goal
-from dvfsd.tenants.kube_helper import summary
 from dvfsd_sim.scenario import load_scenario
 from harness import REPOSITORY, config, daemon_on, needs
 

@@ -1,4 +1,4 @@
-from dvfsd.logs import Problems
+from dvfsd.core.logs import Problems
 
 
 def test_a_repeated_problem_is_logged_once_and_counted_every_time(caplog):

@@ -6,12 +6,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dvfsd.backend import Array, Backend, Band, Source
 from dvfsd.config.power_table import HEADER
-from dvfsd.errors import DvfsdError, SourceError
+from dvfsd.core.arrays import Array
+from dvfsd.core.backend import Backend
+from dvfsd.core.errors import DvfsdError, SourceError
+from dvfsd.core.readings import Source
+from dvfsd.core.timing import Clock
+from dvfsd.core.topology import Band
+from dvfsd.core.units import show_cpus
 from dvfsd.inputs.surface import Point
-from dvfsd.inputs.units import show_cpus
-from dvfsd.timing import Clock
 
 _SETTLE_SHARE = 0.3
 _MOST_BACKGROUND_LOAD = 0.2

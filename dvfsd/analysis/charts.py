@@ -10,7 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from dvfsd.analysis.outcome import Outcome
-from dvfsd.backend import Array
+from dvfsd.core.arrays import Array
 
 _OURS, _RIVAL, _MISSED, _TRUTH = "#0b6fb8", "#555555", "#c2410c", "#111111"
 _HOST = "#9a9a9a"

@@ -8,9 +8,9 @@ import numpy as np
 
 from dvfsd.analysis.recording import Recorded
 from dvfsd.analysis.trial import TrialResult
-from dvfsd.backend import Array
+from dvfsd.core.arrays import Array
 from dvfsd.goals import GoalSpec
-from dvfsd.saving.block import LATE, POWER, WORK
+from dvfsd.report.saving.block import LATE, POWER, WORK
 
 # Each goal's measure, and its size in the target's unit.
 AXES = {

@@ -12,15 +12,16 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dvfsd.analysis.timeline import COLUMNS, step_row
-from dvfsd.backend import Array, PowerTable
+from dvfsd.beliefs.levels import Levels
+from dvfsd.core.arrays import Array
+from dvfsd.core.errors import DvfsdError, reason
+from dvfsd.core.readings import PowerTable
+from dvfsd.core.storage import read_regular
+from dvfsd.core.units import SIZE_BYTES
+from dvfsd.cycle.workload import Workload
 from dvfsd.daemon import Cycle
-from dvfsd.errors import DvfsdError, reason
 from dvfsd.goals import GoalSpec
 from dvfsd.inputs.document import suggestion
-from dvfsd.inputs.units import SIZE_BYTES
-from dvfsd.models.levels import Levels
-from dvfsd.storage import read_regular
-from dvfsd.workload import Workload
 
 VERSION = 2
 # Version 1 lacks these last columns: what the goal achieved, in its target's unit, and 1 or more if that met it.

@@ -6,10 +6,12 @@ from typing import NamedTuple
 import numpy as np
 
 from dvfsd.analysis.recording import Recorded
-from dvfsd.backend import Array, Policy, Reading, Topology
+from dvfsd.beliefs.levels import Levels, Setting
+from dvfsd.beliefs.rate import Rate
+from dvfsd.core.arrays import Array
+from dvfsd.core.readings import Reading
+from dvfsd.core.topology import Policy, Topology
 from dvfsd.estimation import fit_noise, ljung_box, smooth
-from dvfsd.models.levels import Levels, Setting
-from dvfsd.models.rate import Rate
 
 # Longer recordings are averaged in blocks for the smoother, and fitted on their latest part.
 _MOST_SMOOTHED, _MOST_FITTED, _MOST_TIMED = 6000, 1200, 3000

@@ -7,8 +7,8 @@ from importlib.util import find_spec
 from pathlib import Path
 from typing import NamedTuple
 
-from dvfsd.errors import DvfsdError, reason
-from dvfsd.storage import write_atomically
+from dvfsd.core.errors import DvfsdError, reason
+from dvfsd.core.storage import write_atomically
 
 _STYLE = """
 body { font: 15px/1.5 system-ui, sans-serif; color: #1a1a1a; max-width: 68rem; margin: 2rem auto; padding: 0 1rem }

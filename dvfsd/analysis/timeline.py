@@ -5,9 +5,10 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from dvfsd.backend import Array, Band
+from dvfsd.core.arrays import Array
+from dvfsd.core.topology import Band
+from dvfsd.cycle.workload import Workload
 from dvfsd.daemon import Cycle
-from dvfsd.workload import Workload
 
 # All but `seconds` and `count` are shares: of the time for the first two, of the top step for the rest.
 COLUMNS = ("seconds", "busy", "busiest", "share", "floor", "ceiling", "demand", "demand_stddev", "count")

@@ -6,11 +6,11 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from dvfsd.analysis.timeline import Timeline
-from dvfsd.apply.applier import Mode
+from dvfsd.core.timing import Clock
+from dvfsd.cycle.apply import Mode
 from dvfsd.daemon import Cycle
-from dvfsd.saving.block import LATE, Block, Measures
-from dvfsd.saving.pairs import Difference, paired_difference
-from dvfsd.timing import Clock
+from dvfsd.report.saving.block import LATE, Block, Measures
+from dvfsd.report.saving.pairs import Difference, paired_difference
 
 
 class TrialBlock(NamedTuple):

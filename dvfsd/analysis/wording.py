@@ -1,7 +1,7 @@
 """A goal and its outcome, in the words that every report opens with."""
 
+from dvfsd.core.units import percent
 from dvfsd.goals import GOALS, GoalSpec
-from dvfsd.inputs.units import percent
 
 
 def target_text(goal: GoalSpec) -> str:

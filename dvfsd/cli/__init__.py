@@ -10,8 +10,8 @@ from pathlib import Path
 import click
 
 from dvfsd import __version__
-from dvfsd.errors import DvfsdError
-from dvfsd.logs import log, printable
+from dvfsd.core.errors import DvfsdError
+from dvfsd.core.logs import log, printable
 
 # Listed here so that `dvfsd --help` need not import them, and numpy with them.
 _COMMANDS = {

@@ -7,7 +7,7 @@ from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from typing import NoReturn, Self
 
-from dvfsd.errors import DvfsdError
+from dvfsd.core.errors import DvfsdError
 
 
 class Child:

@@ -7,7 +7,7 @@ from typing import Any
 from dvfsd.analysis.report import Part
 from dvfsd.analysis.wording import change_text, headline, target_text
 from dvfsd.config import WorkloadConfig
-from dvfsd.inputs.units import DURATION_S, figure, percent
+from dvfsd.core.units import DURATION_S, figure, percent
 from dvfsd_sim.compare import RIVALS, Comparison
 from dvfsd_sim.scenario import Scenario
 from dvfsd_sim.score import Score

@@ -11,7 +11,7 @@ from rich.text import Text
 
 from dvfsd.cli._output import plain
 from dvfsd.cli._status_view import heading, program_rows, saving_lines, title
-from dvfsd.inputs.units import FREQUENCY_KHZ, WATTS, percent, show_in_base_unit
+from dvfsd.core.units import FREQUENCY_KHZ, WATTS, percent, show_in_base_unit
 
 _BARS = "▁▂▃▄▅▆▇█"
 _HISTORY_S = 60

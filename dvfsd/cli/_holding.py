@@ -8,13 +8,14 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from dvfsd.backend import Source
 from dvfsd.cli._host import find_config, make_backend
 from dvfsd.cli._watching import without_source
 from dvfsd.config import WorkloadConfig
+from dvfsd.core.errors import DvfsdError
+from dvfsd.core.logs import log
+from dvfsd.core.readings import Source
 from dvfsd.daemon import Cycle
-from dvfsd.errors import DvfsdError
-from dvfsd.logs import log
+from dvfsd.origins.stated import delivered_to
 from dvfsd.service.client import Connection, NotRunningError, socket_path
 from dvfsd.service.courier import Courier
 from dvfsd.service.guardian import guardian
@@ -23,7 +24,6 @@ from dvfsd.service.notify import Notifier
 from dvfsd.service.signals import STOPPING, Signals
 from dvfsd.sources.opening import open_text_source
 from dvfsd.sources.spec import is_text
-from dvfsd.tenants.stated import delivered_to
 
 PASSED_ON = (*STOPPING, signal.SIGHUP, signal.SIGUSR1, signal.SIGUSR2)
 Held = tuple[Callable[[], list[int]], Callable[[], dict[str, Any]]]  # wait for signals; release the goal

@@ -6,10 +6,11 @@ from contextlib import contextmanager, nullcontext
 from dataclasses import replace
 from pathlib import Path
 
-from dvfsd.backend import Backend, Sensors
 from dvfsd.config import Config, load_config
 from dvfsd.config.loader import load_if_any
-from dvfsd.errors import ConfigError
+from dvfsd.core.backend import Backend
+from dvfsd.core.errors import ConfigError
+from dvfsd.core.readings import Sensors
 from dvfsd.linux.backend import LinuxBackend
 from dvfsd.service.signals import STOPPING, RealClock, Signals, VirtualClock
 

@@ -9,7 +9,7 @@ from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, T
 from rich.table import Table
 from rich.text import Text
 
-from dvfsd.logs import printable
+from dvfsd.core.logs import printable
 
 
 def console(*, stderr: bool = False) -> Console:

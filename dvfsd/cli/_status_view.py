@@ -8,7 +8,7 @@ from rich.padding import Padding
 from rich.text import Text
 
 from dvfsd.cli._output import plain, table
-from dvfsd.inputs.units import JOULES, WATTS, Quantity, figure, parse_cpus, percent, show_in_base_unit
+from dvfsd.core.units import JOULES, WATTS, Quantity, figure, parse_cpus, percent, show_in_base_unit
 
 _STYLES = {"met": "green", "idle": "dim", "starting": "dim", "starved": "cyan", "missed": "red", "no_data": "red"}
 _MEANINGS = {

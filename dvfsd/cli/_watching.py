@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from dvfsd.cli._goal_options import workload_from
 from dvfsd.config.source_keys import SOURCE_KEYS
-from dvfsd.errors import DvfsdError
+from dvfsd.core.errors import DvfsdError
 from dvfsd.goals import GOALS
 from dvfsd.service.relay import Relay
 from dvfsd.sources.ffmpeg import Progress

@@ -16,16 +16,16 @@ from typing import NamedTuple
 import click
 
 from dvfsd.analysis.calibration import Calibration, as_csv
-from dvfsd.backend import Backend
 from dvfsd.cli._goal_options import given, workload_from
 from dvfsd.cli._host import experiment, make_backend, named_sensors
 from dvfsd.cli._options import FILE, Parsed, json_option, print_json, simulate_option
 from dvfsd.cli._output import console, progress, table
 from dvfsd.config import WorkloadConfig
-from dvfsd.errors import DvfsdError, reason
+from dvfsd.core.backend import Backend
+from dvfsd.core.errors import DvfsdError, reason
+from dvfsd.core.storage import write_atomically
+from dvfsd.core.units import DURATION_S, figure, parse_cpus, show_cpus
 from dvfsd.inputs import surface
-from dvfsd.inputs.units import DURATION_S, figure, parse_cpus, show_cpus
-from dvfsd.storage import write_atomically
 from dvfsd_sim.backend import SimBackend
 
 # It ends by itself if this process is killed.

@@ -8,19 +8,20 @@ from typing import Any
 
 import click
 
-from dvfsd.backend import Backend, Reading, Source, SourceSpec
 from dvfsd.cli._host import make_backend
 from dvfsd.cli._options import FILE, json_option, print_json, simulate_option
 from dvfsd.config import Aim, WorkloadConfig, load_config
 from dvfsd.config.tenancy import ORIGINS
-from dvfsd.declare.fitness import check_fitness
-from dvfsd.declare.matches import matches
-from dvfsd.errors import ConfigError, DvfsdError, PresenceError, SourceError
+from dvfsd.core.backend import Backend
+from dvfsd.core.errors import ConfigError, DvfsdError, PresenceError, SourceError
+from dvfsd.core.logs import printable
+from dvfsd.core.program import Place
+from dvfsd.core.readings import Reading, Source, SourceSpec
+from dvfsd.core.units import show_cpus
+from dvfsd.cycle.declare.fitness import check_fitness
+from dvfsd.cycle.declare.matches import matches
 from dvfsd.goals import GOALS
-from dvfsd.inputs.units import show_cpus
 from dvfsd.linux.backend import LinuxBackend
-from dvfsd.logs import printable
-from dvfsd.program import Place
 from dvfsd.sources.catalogue import by_family
 from dvfsd.sources.digest import digest
 from dvfsd.sources.exposition import line_name

@@ -6,12 +6,12 @@ import click
 from rich.console import Group
 from rich.padding import Padding
 
-from dvfsd.backend import Backend
 from dvfsd.cli._host import make_backend, named_sensors
 from dvfsd.cli._options import json_option, print_json, simulate_option
 from dvfsd.cli._output import console, plain, table
+from dvfsd.core.backend import Backend
+from dvfsd.core.units import show_cpus
 from dvfsd.goals import GOALS
-from dvfsd.inputs.units import show_cpus
 from dvfsd.linux.survey import Check, Survey, survey
 
 

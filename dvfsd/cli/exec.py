@@ -15,11 +15,11 @@ from dvfsd.cli._goal_options import given, goal_options, workload_from
 from dvfsd.cli._holding import PASSED_ON, holding
 from dvfsd.cli._options import json_option, simulate_option
 from dvfsd.cli._watching import launch, program_names
-from dvfsd.errors import reason
-from dvfsd.inputs.units import figure
+from dvfsd.core.errors import reason
+from dvfsd.core.logs import log, only_warnings, printable
+from dvfsd.core.units import figure
 from dvfsd.linux.programs.scope import enter_scope
 from dvfsd.linux.sysfs import Sysfs
-from dvfsd.logs import log, only_warnings, printable
 
 _CLIENTS = {"docker", "podman", "nerdctl", "ctr", "kubectl", "systemd-run", "systemctl", "srun", "sbatch", "ssh"}
 _ELSEWHERE = "The goal does not cover that; name its unit or cgroup in the configuration, or give --cpus"

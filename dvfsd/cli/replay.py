@@ -16,9 +16,9 @@ from dvfsd.cli._goal_options import given, goal_options, override
 from dvfsd.cli._options import FILE, json_option, print_json, report_option, seed_option
 from dvfsd.cli._output import console, plain, table
 from dvfsd.config import WorkloadConfig, simulated_aim
-from dvfsd.errors import DvfsdError
-from dvfsd.inputs.units import DURATION_S, figure
-from dvfsd.logs import only_warnings
+from dvfsd.core.errors import DvfsdError
+from dvfsd.core.logs import only_warnings
+from dvfsd.core.units import DURATION_S, figure
 from dvfsd_sim.compare import compare
 from dvfsd_sim.what_if import imitate
 

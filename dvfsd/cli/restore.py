@@ -5,7 +5,7 @@ from pathlib import Path
 import click
 
 from dvfsd.cli._options import json_option, print_json
-from dvfsd.errors import DvfsdError
+from dvfsd.core.errors import DvfsdError
 from dvfsd.linux.knobs.lock import AlreadyRunningError
 from dvfsd.linux.knobs.restore import Outcome, restore
 

@@ -11,11 +11,11 @@ import click
 from dvfsd.cli._host import find_config, make_backend
 from dvfsd.cli._options import FILE, Parsed, config_option, seed_option, simulate_option
 from dvfsd.config import Config
+from dvfsd.core.logs import log
+from dvfsd.core.units import SIZE_BYTES, parse_address
 from dvfsd.daemon import Cycle
-from dvfsd.inputs.units import SIZE_BYTES, parse_address
 from dvfsd.linux.rivals import running_rivals
 from dvfsd.linux.sysfs import Sysfs
-from dvfsd.logs import log
 from dvfsd.service.client import socket_path
 from dvfsd.service.loop import Service
 from dvfsd.service.notify import Notifier

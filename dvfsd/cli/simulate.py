@@ -15,9 +15,9 @@ from dvfsd.cli._goal_options import given, goal_options, override
 from dvfsd.cli._options import FILE, Parsed, json_option, print_json, report_option, seed_option
 from dvfsd.cli._output import console, plain, progress, table
 from dvfsd.config.power_table import read_power_table
+from dvfsd.core.logs import only_warnings
 from dvfsd.inputs.surface import read_surface
 from dvfsd.inputs.trace import read_trace
-from dvfsd.logs import only_warnings
 from dvfsd_sim.compare import Comparison, compare
 from dvfsd_sim.compare_shared import compare_shared
 from dvfsd_sim.scenario import (

@@ -7,17 +7,17 @@ from pathlib import Path
 
 import click
 
-from dvfsd.backend import SourceSpec
 from dvfsd.cli._goal_options import given
 from dvfsd.cli._options import Parsed, json_option, print_json
 from dvfsd.cli._output import console, plain, table
 from dvfsd.config.source_keys import parse_unit, read_access
-from dvfsd.errors import DvfsdError, SourceError
+from dvfsd.core.errors import DvfsdError, SourceError
+from dvfsd.core.logs import printable
+from dvfsd.core.readings import SourceSpec
+from dvfsd.core.units import DURATION_S, RATE_PER_S
 from dvfsd.inputs.document import Section
-from dvfsd.inputs.units import DURATION_S, RATE_PER_S
 from dvfsd.linux.programs.listeners import serving_unit
 from dvfsd.linux.sysfs import Sysfs
-from dvfsd.logs import printable
 from dvfsd.sources.catalogue import Entry, by_family, catalogue
 from dvfsd.sources.pages import Page
 from dvfsd.sources.spec import is_page, is_url, parse_location

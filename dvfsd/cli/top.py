@@ -20,8 +20,8 @@ from dvfsd.cli._dashboard import Dashboard
 from dvfsd.cli._options import Parsed, json_option
 from dvfsd.cli._output import console, plain
 from dvfsd.cli._status_view import view
-from dvfsd.errors import DvfsdError
-from dvfsd.inputs.units import DURATION_S
+from dvfsd.core.errors import DvfsdError
+from dvfsd.core.units import DURATION_S
 from dvfsd.service.client import ask, fetch_status
 
 

@@ -20,12 +20,12 @@ from dvfsd.cli._options import (
     simulate_option,
 )
 from dvfsd.cli._output import console, plain, progress, table
+from dvfsd.core.logs import only_warnings
+from dvfsd.core.units import DURATION_S, figure
 from dvfsd.daemon import Cycle
 from dvfsd.goals import GoalSpec
-from dvfsd.inputs.units import DURATION_S, figure
-from dvfsd.logs import only_warnings
-from dvfsd.saving.block import ENERGY_PER_ITEM, LATE, POWER, WORK
-from dvfsd.saving.pairs import CONFIDENCE, Difference
+from dvfsd.report.saving.block import ENERGY_PER_ITEM, LATE, POWER, WORK
+from dvfsd.report.saving.pairs import CONFIDENCE, Difference
 
 
 @click.command("trial")

@@ -3,8 +3,8 @@
 import os
 from pathlib import Path
 
-from dvfsd.errors import ConfigError, reason
-from dvfsd.logs import log, printable
+from dvfsd.core.errors import ConfigError, reason
+from dvfsd.core.logs import log, printable
 
 _MOST_FILES = 1024
 

@@ -7,18 +7,18 @@ from itertools import combinations
 from os import PathLike
 from pathlib import Path
 
-from dvfsd.backend import Sensors, SourceSpec
 from dvfsd.config.drop_ins import drop_ins
 from dvfsd.config.power_table import read_power_table
 from dvfsd.config.schema import Aim, Config, PowerConfig, WorkloadConfig
 from dvfsd.config.source_keys import SOURCE_KEYS, read_counters, read_source
 from dvfsd.config.tenancy import read_tenancy
-from dvfsd.errors import ConfigError
+from dvfsd.core import units
+from dvfsd.core.errors import ConfigError
+from dvfsd.core.logs import printable
+from dvfsd.core.program import WAYS
+from dvfsd.core.readings import Sensors, SourceSpec
 from dvfsd.goals import GOALS, GoalSpec
-from dvfsd.inputs import units
 from dvfsd.inputs.document import Section, flag, one_of, text
-from dvfsd.logs import printable
-from dvfsd.program import WAYS
 from dvfsd.sources.spec import CONTAINER_LOG
 
 MOST_WORKLOADS = 256

@@ -3,9 +3,9 @@
 import math
 from pathlib import Path
 
-from dvfsd.backend import PowerTable
+from dvfsd.core.readings import PowerTable
+from dvfsd.core.units import FREQUENCY_KHZ, WATTS
 from dvfsd.inputs.sheet import Sheet
-from dvfsd.inputs.units import FREQUENCY_KHZ, WATTS
 
 HEADER = "freq_khz,busy_watts,idle_watts"
 _FREQUENCY_COLUMNS = {

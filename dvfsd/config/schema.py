@@ -3,9 +3,9 @@
 from dataclasses import dataclass, field, fields
 from typing import Literal
 
-from dvfsd.backend import PowerTable, Sensors, SourceSpec
+from dvfsd.core.program import Name
+from dvfsd.core.readings import PowerTable, Sensors, SourceSpec
 from dvfsd.goals import GoalSpec
-from dvfsd.program import Name
 
 
 @dataclass(frozen=True)

@@ -3,8 +3,8 @@
 import re
 from dataclasses import fields, replace
 
-from dvfsd.backend import Access, SourceSpec
-from dvfsd.inputs import units
+from dvfsd.core import units
+from dvfsd.core.readings import Access, SourceSpec
 from dvfsd.inputs.document import Section, one_of, text
 from dvfsd.sources.nginx_format import pattern_of
 from dvfsd.sources.spec import check_metric, is_page, is_url, parse_location

@@ -7,12 +7,13 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import ClassVar, Literal, NamedTuple
 
-from dvfsd.backend import Array, Reading
+from dvfsd.beliefs.beliefs import Beliefs
+from dvfsd.beliefs.levels import Need, Setting
+from dvfsd.beliefs.noise import Noise
+from dvfsd.core.arrays import Array
+from dvfsd.core.readings import Reading
+from dvfsd.core.units import Quantity
 from dvfsd.estimation import InnovationMonitor
-from dvfsd.inputs.units import Quantity
-from dvfsd.models.beliefs import Beliefs
-from dvfsd.models.levels import Need, Setting
-from dvfsd.models.noise import Noise
 
 GOALS: dict[str, type["Goal"]] = {}
 # A CPU that is less busy runs too little of any one program for its counters to mean much.

@@ -2,9 +2,9 @@
 
 import math
 
+from dvfsd.core.horizons import MINUTE_S, PROMISE_S
 from dvfsd.goals._base import Average
 from dvfsd.goals._plan import CAUTION, OPTIMISM, SPENT
-from dvfsd.models.horizons import MINUTE_S, PROMISE_S
 
 # What is in hand buys at most this many times the budget, since it cannot be spent on a span that lacks it.
 _MOST_BUDGETS = 4.0

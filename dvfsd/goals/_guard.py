@@ -3,7 +3,7 @@
 import math
 from collections import deque
 
-from dvfsd.models.noise import TOLERANCE
+from dvfsd.beliefs.noise import TOLERANCE
 
 # The promise is about whole seconds.
 WINDOW_S = 1.0

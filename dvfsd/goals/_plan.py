@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dvfsd.backend import Array
+from dvfsd.core.arrays import Array
 
 # A setting is tried while it may be the cheapest, by this many standard deviations of its doubt.
 OPTIMISM = 1.5

@@ -5,15 +5,15 @@ from abc import abstractmethod
 
 import numpy as np
 
-from dvfsd.backend import Array
+from dvfsd.beliefs.host_clock import HostClock
+from dvfsd.beliefs.levels import Need
+from dvfsd.beliefs.load import SATURATED, TICK_S
+from dvfsd.beliefs.noise import SURPRISE
+from dvfsd.beliefs.service_watts import ServiceWatts
+from dvfsd.beliefs.tail import wait_chance
+from dvfsd.core.arrays import Array
 from dvfsd.goals._base import Context, Goal, GoalSpec, Observation
 from dvfsd.goals._plan import BARRED, CAUTION, WriteBudget, cheapest_levels
-from dvfsd.models.host_clock import HostClock
-from dvfsd.models.levels import Need
-from dvfsd.models.load import SATURATED, TICK_S
-from dvfsd.models.noise import SURPRISE
-from dvfsd.models.service_watts import ServiceWatts
-from dvfsd.models.tail import wait_chance
 
 # A plan is a level for each of these loads on a server, which are finer than any table of P-states.
 _CELLS = 64

@@ -6,14 +6,14 @@ from collections.abc import Callable
 
 import numpy as np
 
-from dvfsd.backend import Array
+from dvfsd.beliefs.curve import SCALE, SHAPE_DRIFT, Curve, Layout
+from dvfsd.beliefs.levels import ANY, Levels, Setting
+from dvfsd.beliefs.noise import Noise
+from dvfsd.beliefs.priors import speed_prior
+from dvfsd.beliefs.programs import PLAUSIBLE, Programs
+from dvfsd.beliefs.rate import SLOW_GAP_S, Rate
+from dvfsd.core.arrays import Array
 from dvfsd.goals._base import Observation, Rates
-from dvfsd.models.curve import SCALE, SHAPE_DRIFT, Curve, Layout
-from dvfsd.models.levels import ANY, Levels, Setting
-from dvfsd.models.noise import Noise
-from dvfsd.models.priors import speed_prior
-from dvfsd.models.programs import PLAUSIBLE, Programs
-from dvfsd.models.rate import SLOW_GAP_S, Rate
 
 # A setting is held until its rate can be told from the rounding of the counter.
 _DWELL_ITEMS, _LONGEST_DWELL_S = 25, 2.0

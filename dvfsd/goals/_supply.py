@@ -3,11 +3,11 @@
 import math
 from collections import deque
 
-from dvfsd.backend import Reading
+from dvfsd.beliefs.load import SATURATED
+from dvfsd.beliefs.noise import SURPRISE, TOLERANCE
+from dvfsd.core.readings import Reading
+from dvfsd.core.timing import Backoff
 from dvfsd.goals._base import Average
-from dvfsd.models.load import SATURATED
-from dvfsd.models.noise import SURPRISE, TOLERANCE
-from dvfsd.timing import Backoff
 
 # With its busiest CPU below this, a workload is taken to be waiting for work.
 _WAITING = 0.88

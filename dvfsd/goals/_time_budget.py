@@ -4,10 +4,10 @@ import math
 
 import numpy as np
 
-from dvfsd.backend import Array
+from dvfsd.beliefs.curve import TALLY, Layout
+from dvfsd.core.arrays import Array
+from dvfsd.core.horizons import MINUTE_S, PROMISE_S, RECENT_S
 from dvfsd.goals._plan import BARRED, least_energy, plausible_speeds
-from dvfsd.models.curve import TALLY, Layout
-from dvfsd.models.horizons import MINUTE_S, PROMISE_S, RECENT_S
 
 # Lost time is charged as this many standard deviations more than is believed.
 _CAUTION = 0.9

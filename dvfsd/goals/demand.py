@@ -4,16 +4,16 @@ from dataclasses import replace
 
 import numpy as np
 
-from dvfsd.backend import Array
+from dvfsd.beliefs.host_clock import KERNEL_HEADROOM, KERNEL_WINDOW_S
+from dvfsd.beliefs.levels import Need
+from dvfsd.beliefs.load import SATURATED, TICK_S
+from dvfsd.beliefs.noise import SURPRISE
+from dvfsd.beliefs.tail import mean_wait
+from dvfsd.core.arrays import Array
+from dvfsd.core.units import FREQUENCY_KHZ, PERCENT
 from dvfsd.goals._base import Context, GoalSpec, Observation, Report, State
 from dvfsd.goals._plan import BARRED, OPTIMISM, SPENT
 from dvfsd.goals._service import LOADS, Service
-from dvfsd.inputs.units import FREQUENCY_KHZ, PERCENT
-from dvfsd.models.host_clock import KERNEL_HEADROOM, KERNEL_WINDOW_S
-from dvfsd.models.levels import Need
-from dvfsd.models.load import SATURATED, TICK_S
-from dvfsd.models.noise import SURPRISE
-from dvfsd.models.tail import mean_wait
 
 _TOLERANCE = 0.15
 # The size of a request is not known. Short ones feel an overload most.

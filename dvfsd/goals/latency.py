@@ -5,19 +5,20 @@ from dataclasses import replace
 
 import numpy as np
 
-from dvfsd.backend import Array, Reading
+from dvfsd.beliefs.host_clock import KERNEL_HEADROOM
+from dvfsd.beliefs.levels import Need
+from dvfsd.beliefs.load import SATURATED
+from dvfsd.beliefs.service import Latencies
+from dvfsd.beliefs.tail import mean_wait
+from dvfsd.core.arrays import Array
+from dvfsd.core.histogram import LateCounter
+from dvfsd.core.horizons import MINUTE_S
+from dvfsd.core.readings import Reading
+from dvfsd.core.units import DURATION_S, FRACTION, percent
 from dvfsd.goals._base import Average, Context, GoalSpec, Observation, Report, State
 from dvfsd.goals._error_budget import ErrorBudget
 from dvfsd.goals._plan import CAUTION
 from dvfsd.goals._service import LOADS, Service
-from dvfsd.inputs.units import DURATION_S, FRACTION, percent
-from dvfsd.models.histogram import LateCounter
-from dvfsd.models.horizons import MINUTE_S
-from dvfsd.models.host_clock import KERNEL_HEADROOM
-from dvfsd.models.levels import Need
-from dvfsd.models.load import SATURATED
-from dvfsd.models.service import Latencies
-from dvfsd.models.tail import mean_wait
 
 # All that may be late is worth this share of the top step's energy, so the budget goes where it saves most.
 _PRICE = 0.02

@@ -4,18 +4,18 @@ import math
 
 import numpy as np
 
-from dvfsd.backend import Array
+from dvfsd.beliefs.curve import LATE, LATE_SPREAD
+from dvfsd.beliefs.levels import Need, Setting
+from dvfsd.beliefs.load import SATURATED, TICK_S
+from dvfsd.beliefs.noise import TOLERANCE
+from dvfsd.beliefs.rate import Rate
+from dvfsd.beliefs.watts import Watts
+from dvfsd.core.arrays import Array
+from dvfsd.core.horizons import MINUTE_S, RECENT_S
+from dvfsd.core.units import WATTS
 from dvfsd.goals._base import Average, Context, Goal, GoalSpec, Observation, Report, State
 from dvfsd.goals._guard import PATIENCE_S, WINDOW_S, CapGuard
 from dvfsd.goals._plan import BARRED, OPTIMISM, WriteBudget, cheapest_mix, plausible_speeds
-from dvfsd.inputs.units import WATTS
-from dvfsd.models.curve import LATE, LATE_SPREAD
-from dvfsd.models.horizons import MINUTE_S, RECENT_S
-from dvfsd.models.levels import Need, Setting
-from dvfsd.models.load import SATURATED, TICK_S
-from dvfsd.models.noise import TOLERANCE
-from dvfsd.models.rate import Rate
-from dvfsd.models.watts import Watts
 
 # A shorter dwell is over before its limit has surely acted.
 _SHORTEST_DWELL_S = 0.05

@@ -7,16 +7,16 @@ from dataclasses import replace
 
 import numpy as np
 
-from dvfsd.backend import Array
+from dvfsd.beliefs.levels import ANY, Need
+from dvfsd.beliefs.rate import stall_estimate
+from dvfsd.beliefs.watts import Watts
+from dvfsd.core.arrays import Array
+from dvfsd.core.horizons import LASTING_S, MINUTE_S
+from dvfsd.core.units import PERCENT
 from dvfsd.goals._base import LEAST_READ, Average, Context, Goal, GoalSpec, Observation, Rates, Report, State
 from dvfsd.goals._plan import BARRED, OPTIMISM
 from dvfsd.goals._speeds import TRAFFIC, EachCpu, SpeedBeliefs, WholeWorkload
 from dvfsd.goals._time_budget import TimeBudget
-from dvfsd.inputs.units import PERCENT
-from dvfsd.models.horizons import LASTING_S, MINUTE_S
-from dvfsd.models.levels import ANY, Need
-from dvfsd.models.rate import stall_estimate
-from dvfsd.models.watts import Watts
 
 # A setting is held this long, which is some steps beyond the one in which its limit lands.
 _DWELL_S = 0.55

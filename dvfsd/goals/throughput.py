@@ -4,18 +4,19 @@ import math
 
 import numpy as np
 
-from dvfsd.backend import Array, Reading
+from dvfsd.beliefs.levels import Need, Setting
+from dvfsd.beliefs.load import SATURATED
+from dvfsd.beliefs.noise import TOLERANCE
+from dvfsd.beliefs.rate import SLOW_GAP_S, Rate
+from dvfsd.beliefs.watts import Watts
+from dvfsd.core.arrays import Array
+from dvfsd.core.horizons import MINUTE_S
+from dvfsd.core.readings import Reading
+from dvfsd.core.units import RATE_PER_S
 from dvfsd.goals._base import Average, Context, Goal, GoalSpec, Observation, Report, State
 from dvfsd.goals._plan import BARRED, OPTIMISM, WriteBudget, cheapest_mix, plausible_speeds
 from dvfsd.goals._supply import Supply
 from dvfsd.goals.demand import Demand
-from dvfsd.inputs.units import RATE_PER_S
-from dvfsd.models.horizons import MINUTE_S
-from dvfsd.models.levels import Need, Setting
-from dvfsd.models.load import SATURATED
-from dvfsd.models.noise import TOLERANCE
-from dvfsd.models.rate import SLOW_GAP_S, Rate
-from dvfsd.models.watts import Watts
 
 # The rate wanders, and the promise is "at least", so aim a little high.
 _HEADROOM, _HEADROOM_PER_DRIFT = 1.002, 0.04

@@ -8,9 +8,9 @@ from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 from typing import Any, TypeVar
 
-from dvfsd.errors import ConfigError
+from dvfsd.core.errors import ConfigError
+from dvfsd.core.logs import printable
 from dvfsd.inputs.text import read_text
-from dvfsd.logs import printable
 
 MOST_BYTES = 2**20
 T = TypeVar("T")

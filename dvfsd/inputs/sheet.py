@@ -7,10 +7,10 @@ from collections.abc import Collection, Mapping
 from itertools import islice
 from pathlib import Path
 
-from dvfsd.errors import ConfigError
+from dvfsd.core.errors import ConfigError
+from dvfsd.core.logs import printable
+from dvfsd.core.units import THOUSANDS, split_unit
 from dvfsd.inputs.text import read_text
-from dvfsd.inputs.units import THOUSANDS, split_unit
-from dvfsd.logs import printable
 
 MOST_BYTES = 64 * 2**20
 _MOST_TITLE_LINES = 50

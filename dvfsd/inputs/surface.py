@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from dvfsd.core.units import DURATION_S, FREQUENCY_KHZ, RATE_PER_S, WATTS, split_unit
 from dvfsd.inputs.sheet import Sheet
-from dvfsd.inputs.units import DURATION_S, FREQUENCY_KHZ, RATE_PER_S, WATTS, split_unit
 
 HEADER = "freq_khz,uncore_khz,rate_per_s,watts"
 _CORE, _UNCORE = (

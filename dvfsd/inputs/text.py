@@ -4,8 +4,8 @@ import codecs
 import os
 from pathlib import Path
 
-from dvfsd.errors import ConfigError, reason
-from dvfsd.storage import read_regular
+from dvfsd.core.errors import ConfigError, reason
+from dvfsd.core.storage import read_regular
 
 # UTF-32 comes first because its little-endian mark begins with UTF-16's.
 _MARKS = (

@@ -6,9 +6,9 @@ from pathlib import Path
 from statistics import median
 from typing import NamedTuple
 
+from dvfsd.core.units import DURATION_S
 from dvfsd.inputs.dates import moment_parser
 from dvfsd.inputs.sheet import Sheet
-from dvfsd.inputs.units import DURATION_S
 
 _TIME_COLUMNS = {"time": None, "timestamp": None, "date": None, "datetime": None, "seconds": "s"} | {
     f"{name}_{unit}": unit for name in ("time", "timestamp") for unit in ("ms", "s", "min", "h")

@@ -11,9 +11,10 @@ from weakref import WeakSet
 
 import numpy as np
 
-from dvfsd.backend import (
-    Array,
-    Band,
+from dvfsd.core.arrays import Array
+from dvfsd.core.errors import DvfsdError, KernelFileError, reason
+from dvfsd.core.logs import Problems, log
+from dvfsd.core.readings import (
     CpuCounters,
     PowerTable,
     Restraint,
@@ -22,10 +23,9 @@ from dvfsd.backend import (
     Shares,
     Source,
     SourceSpec,
-    Topology,
     UncoreState,
 )
-from dvfsd.errors import DvfsdError, KernelFileError, reason
+from dvfsd.core.topology import Band, Topology
 from dvfsd.linux.cpus import read_cpus
 from dvfsd.linux.knobs.lock import host_lock
 from dvfsd.linux.knobs.steered import Mode
@@ -45,7 +45,6 @@ from dvfsd.linux.survey import guesses
 from dvfsd.linux.sysfs import CPU, Sysfs
 from dvfsd.linux.udev import Hotplug
 from dvfsd.linux.uncores import discover_uncores
-from dvfsd.logs import Problems, log
 from dvfsd.sources.spec import CONTAINER_LOG, DEVICE_COUNTERS
 
 if TYPE_CHECKING:

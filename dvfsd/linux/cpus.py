@@ -3,7 +3,7 @@
 import re
 from functools import lru_cache
 
-from dvfsd.inputs.units import parse_cpus
+from dvfsd.core.units import parse_cpus
 from dvfsd.linux.sysfs import CPU, Sysfs
 
 # Every program's cpuset is read again and again, and most are alike.

@@ -6,7 +6,7 @@ from dataclasses import replace
 from functools import lru_cache
 from typing import NamedTuple
 
-from dvfsd.backend import Policy
+from dvfsd.core.topology import Policy
 from dvfsd.linux.bounds import NO_CEILING, P_STATE_KHZ
 from dvfsd.linux.cpus import policy_folders, read_cpus
 from dvfsd.linux.knobs import governors

@@ -5,9 +5,10 @@ from collections import defaultdict
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from dvfsd.backend import Sensors
-from dvfsd.errors import DvfsdError, SourceError
-from dvfsd.inputs.units import FREQUENCY_KHZ, show_cpus
+from dvfsd.core.errors import DvfsdError, SourceError
+from dvfsd.core.logs import Problems
+from dvfsd.core.readings import Sensors
+from dvfsd.core.units import FREQUENCY_KHZ, show_cpus
 from dvfsd.linux.bounds import NO_CEILING, NO_FLOOR
 from dvfsd.linux.knobs import governors
 from dvfsd.linux.knobs.domain import Domain
@@ -27,7 +28,6 @@ from dvfsd.linux.sensors.rapl import package_zones
 from dvfsd.linux.sensors.thermal import Thermometer
 from dvfsd.linux.sysfs import CPU, Sysfs
 from dvfsd.linux.uncores import discover_uncores
-from dvfsd.logs import Problems
 
 
 class Check(NamedTuple):

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from functools import cached_property
 from pathlib import Path
 
-from dvfsd.errors import KernelFileError, reason
+from dvfsd.core.errors import KernelFileError, reason
 
 CPU = "sys/devices/system/cpu"
 _PAGE_BYTES, _MOST_BYTES = 4096, 2**18

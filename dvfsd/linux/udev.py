@@ -1,7 +1,7 @@
 """CPU hotplug events. They only hasten a scan, so losing them does no harm."""
 
-from dvfsd.errors import reason
-from dvfsd.logs import log
+from dvfsd.core.errors import reason
+from dvfsd.core.logs import log
 
 _MOST_EVENTS = 4096
 

@@ -5,11 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dvfsd.arbitrate.footprints import carried
-from dvfsd.arbitrate.sharing import Sharing
-from dvfsd.backend import Array, Topology
-from dvfsd.inputs.units import show_cpus
-from dvfsd.models.horizons import RECENT_S
+from dvfsd.core.arrays import Array
+from dvfsd.core.horizons import RECENT_S
+from dvfsd.core.topology import Topology
+from dvfsd.core.units import show_cpus
+from dvfsd.cycle.arbitrate.footprints import carried
+from dvfsd.cycle.arbitrate.sharing import Sharing
 
 BYSTANDERS = "bystanders"
 # Less of a program's work than this is not worth a mention.

@@ -6,11 +6,12 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from dvfsd.backend import Array, Topology
-from dvfsd.models.power import PowerModel
-from dvfsd.observe.host import Seen
-from dvfsd.observe.meter import Totals
-from dvfsd.workload import Workload
+from dvfsd.beliefs.power import PowerModel
+from dvfsd.core.arrays import Array
+from dvfsd.core.topology import Topology
+from dvfsd.cycle.observe.host import Seen
+from dvfsd.cycle.observe.meter import Totals
+from dvfsd.cycle.workload import Workload
 
 # What is no present workload's. These cannot clash with a name, which is never empty and has no control character.
 IDLE, BYSTANDERS, ENDED = "\0idle", "\0bystanders", "\0ended"

@@ -9,10 +9,10 @@ These make the workload blind, so its band opens. Whoever reads each raises it, 
 The others leave the goal at work, and are found below.
 """
 
+from dvfsd.core.horizons import PROMISE_S
+from dvfsd.core.units import DURATION_S, percent
+from dvfsd.cycle.workload import Workload
 from dvfsd.goals import Report, State
-from dvfsd.inputs.units import DURATION_S, percent
-from dvfsd.models.horizons import PROMISE_S
-from dvfsd.workload import Workload
 
 Finding = tuple[State, str]
 # Unread requests are let pass while they are under this share of the error budget.

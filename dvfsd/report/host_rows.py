@@ -5,11 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from dvfsd.backend import Backend, Band, Topology
-from dvfsd.inputs.units import show_cpus
-from dvfsd.observe.meter import Meter
+from dvfsd.core.backend import Backend
+from dvfsd.core.topology import Band, Topology
+from dvfsd.core.units import show_cpus
+from dvfsd.cycle.observe.meter import Meter
+from dvfsd.cycle.workload import Workload
 from dvfsd.report.verdict import Hindrances
-from dvfsd.workload import Workload
 
 Status = dict[str, Any]
 # Beyond this, policies that are alike are shown as one, to keep the number of series modest.

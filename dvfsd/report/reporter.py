@@ -5,21 +5,21 @@ import math
 import numpy as np
 
 from dvfsd import __version__
-from dvfsd.apply.applier import Applier, Mode
-from dvfsd.arbitrate.arbiter import Arbiter
-from dvfsd.backend import Backend
-from dvfsd.declare.roster import Roster
+from dvfsd.core.backend import Backend
+from dvfsd.cycle.apply import Applier, Mode
+from dvfsd.cycle.arbitrate.arbiter import Arbiter
+from dvfsd.cycle.declare.roster import Roster
+from dvfsd.cycle.observe.host import Observer, Seen
+from dvfsd.cycle.observe.meter import COARSE_S, Totals
+from dvfsd.cycle.pace import Pace
+from dvfsd.cycle.workload import Workload
 from dvfsd.goals import Goal, Report, State
-from dvfsd.observe.host import Observer, Seen
-from dvfsd.observe.meter import COARSE_S, Totals
-from dvfsd.pace import Pace
 from dvfsd.report import energy
 from dvfsd.report.blame import Blame
 from dvfsd.report.host_rows import Status, cpu_columns, policy_rows, uncore_rows
 from dvfsd.report.state_log import LOOK_S, StateLog
 from dvfsd.report.verdict import Hindrances, Situation, capping, verdict
 from dvfsd.report.workload_rows import program_row, waiting_row, workload_row
-from dvfsd.workload import Workload
 
 
 class Reporter:

@@ -2,8 +2,8 @@
 
 from collections.abc import Mapping
 
+from dvfsd.core.logs import log, printable
 from dvfsd.goals import State
-from dvfsd.logs import log, printable
 
 LOOK_S = 10.0
 # A state has lasted once it is seen at this many looks in a row.

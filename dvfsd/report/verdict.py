@@ -5,15 +5,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dvfsd.arbitrate.arbiter import Decision
-from dvfsd.arbitrate.caps import Caps
-from dvfsd.backend import Array, Backend, Restraint, Topology
+from dvfsd.beliefs.load import SATURATED
+from dvfsd.core.arrays import Array
+from dvfsd.core.backend import Backend
+from dvfsd.core.readings import Restraint
+from dvfsd.core.topology import Topology
+from dvfsd.core.units import FREQUENCY_KHZ
+from dvfsd.cycle.arbitrate.arbiter import Decision
+from dvfsd.cycle.arbitrate.caps import Caps
+from dvfsd.cycle.observe.delivery import Delivery
+from dvfsd.cycle.workload import Workload
 from dvfsd.goals import Report, State
-from dvfsd.inputs.units import FREQUENCY_KHZ
-from dvfsd.models.load import SATURATED
-from dvfsd.observe.delivery import Delivery
 from dvfsd.report.evidence import blindness, doubt
-from dvfsd.workload import Workload
 
 
 class Hindrances:

@@ -2,14 +2,15 @@
 
 import numpy as np
 
-from dvfsd.backend import Array, Band
 from dvfsd.config import WorkloadConfig
-from dvfsd.declare.roster import Waiting
+from dvfsd.core.arrays import Array
+from dvfsd.core.topology import Band
+from dvfsd.core.units import show_cpus
+from dvfsd.cycle.declare.roster import Waiting
+from dvfsd.cycle.workload import Workload
 from dvfsd.goals import Report, State
-from dvfsd.inputs.units import show_cpus
 from dvfsd.report.blame import Whereabouts
 from dvfsd.report.host_rows import Status
-from dvfsd.workload import Workload
 
 _MEASURES = ("unit", "target", "value", "attainment", "source_up")
 _CLOCKS = ("floor_hertz", "ceiling_hertz", "effective_ceiling_hertz")

@@ -10,7 +10,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, Self
 
-from dvfsd.errors import DvfsdError, reason
+from dvfsd.core.errors import DvfsdError, reason
 from dvfsd.linux.knobs.journal import RUN
 
 _TIMEOUT_S = 10.0

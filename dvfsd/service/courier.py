@@ -5,8 +5,8 @@ import time
 from contextlib import closing, suppress
 from typing import Self
 
-from dvfsd.backend import Source
-from dvfsd.errors import DvfsdError, SourceError
+from dvfsd.core.errors import DvfsdError, SourceError
+from dvfsd.core.readings import Source
 from dvfsd.service.client import Connection
 from dvfsd.sources.inbox import MOST_FAULT_CHARACTERS, to_wire
 

@@ -8,10 +8,10 @@ import socket
 from collections.abc import Callable
 from http import HTTPStatus
 
-from dvfsd.errors import reason
-from dvfsd.logs import Problems, log
+from dvfsd.core.errors import reason
+from dvfsd.core.logs import Problems, log
+from dvfsd.core.storage import read_regular
 from dvfsd.service.server import Client, Server
-from dvfsd.storage import read_regular
 
 _RETRY_S = 5.0
 _MOST_TOKEN_BYTES = 2**16

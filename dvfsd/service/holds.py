@@ -5,9 +5,9 @@ from dataclasses import replace
 from typing import Any
 
 from dvfsd.config import MOST_WORKLOADS, WorkloadConfig
+from dvfsd.core.errors import DvfsdError
+from dvfsd.cycle.declare.fitness import check_fitness
 from dvfsd.daemon import Cycle
-from dvfsd.declare.fitness import check_fitness
-from dvfsd.errors import DvfsdError
 from dvfsd.report.host_rows import Status
 
 Result = dict[str, Any]

@@ -9,11 +9,13 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any, Self
 
-from dvfsd.apply.applier import Mode
 from dvfsd.config import Config, WorkloadConfig
+from dvfsd.core.errors import DvfsdError, reason
+from dvfsd.core.logs import log
+from dvfsd.cycle.apply import Mode
 from dvfsd.daemon import Cycle
-from dvfsd.errors import DvfsdError, reason
-from dvfsd.logs import log
+from dvfsd.origins.enabled import Origins
+from dvfsd.origins.privacy import shown_to
 from dvfsd.service.exporter import Exporter, is_token
 from dvfsd.service.history import History
 from dvfsd.service.holds import Holds, Release
@@ -21,8 +23,6 @@ from dvfsd.service.metrics import render
 from dvfsd.service.notify import Notifier
 from dvfsd.service.requests import ControlSocket
 from dvfsd.service.signals import Signals
-from dvfsd.tenants.origins import Origins
-from dvfsd.tenants.privacy import shown_to
 
 # However many clients ask, the status is worked out no more often than this.
 _SNAPSHOT_S = 0.5

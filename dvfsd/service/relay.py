@@ -11,9 +11,9 @@ import tty
 from collections.abc import Callable, Iterable
 from contextlib import suppress
 
-from dvfsd.backend import Reading
-from dvfsd.errors import SourceError
-from dvfsd.logs import log
+from dvfsd.core.errors import SourceError
+from dvfsd.core.logs import log
+from dvfsd.core.readings import Reading
 from dvfsd.sources.follow import Lines
 from dvfsd.sources.inbox import Inbox
 

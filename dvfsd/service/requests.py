@@ -12,18 +12,18 @@ from pathlib import Path
 from typing import Any, NamedTuple, Protocol
 
 from dvfsd.config import WorkloadConfig, read_workload
+from dvfsd.core.errors import DvfsdError
 from dvfsd.daemon import Cycle
-from dvfsd.errors import DvfsdError
 from dvfsd.inputs.document import Section
+from dvfsd.origins.callers import Caller, caller_of, groups_of
+from dvfsd.origins.commands import Commands
+from dvfsd.origins.enabled import Origins
+from dvfsd.origins.privacy import shown_to
+from dvfsd.origins.stated import delivered_to
 from dvfsd.service.client import Connection, check_folder, short_address
 from dvfsd.service.holds import Cost, Release
 from dvfsd.service.server import Client, Server
 from dvfsd.sources.inbox import Inbox
-from dvfsd.tenants.callers import Caller, caller_of, groups_of
-from dvfsd.tenants.commands import Commands
-from dvfsd.tenants.origins import Origins
-from dvfsd.tenants.privacy import shown_to
-from dvfsd.tenants.stated import delivered_to
 
 
 class Controlled(Protocol):

@@ -4,9 +4,9 @@ import math
 from collections import defaultdict
 from collections.abc import Iterable, Mapping
 
-from dvfsd.errors import SourceError
-from dvfsd.inputs.units import DURATION_S
-from dvfsd.models.histogram import slower_share
+from dvfsd.core.errors import SourceError
+from dvfsd.core.histogram import slower_share
+from dvfsd.core.units import DURATION_S
 from dvfsd.sources.exposition import Series
 
 Slower = tuple[float, tuple[float, ...], tuple[float, ...]]  # the total, the bounds, and how many were above each

@@ -6,8 +6,8 @@ from collections.abc import Iterable
 from dataclasses import replace
 from typing import NamedTuple
 
-from dvfsd.backend import SourceSpec
-from dvfsd.errors import SourceError
+from dvfsd.core.errors import SourceError
+from dvfsd.core.readings import SourceSpec
 from dvfsd.sources.digest import Digest, digest
 from dvfsd.sources.exposition import Exposition, line_name, whole_lines
 from dvfsd.sources.meaning import Meaning

@@ -8,7 +8,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Protocol
 
-from dvfsd.errors import SourceError, reason
+from dvfsd.core.errors import SourceError, reason
 from dvfsd.sources.follow import MOST_BEHIND_BYTES, MOST_LINE_BYTES, Follower, Lines, LineSource
 
 _RETRY_S = 5.0

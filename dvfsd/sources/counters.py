@@ -4,8 +4,8 @@ from collections import deque
 from collections.abc import Hashable, Mapping
 from typing import Generic, TypeVar
 
-from dvfsd.backend import Reading
-from dvfsd.errors import SourceError
+from dvfsd.core.errors import SourceError
+from dvfsd.core.readings import Reading
 
 K = TypeVar("K", bound=Hashable)
 _MOST_REMEMBERED = 20_000

@@ -6,8 +6,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from dvfsd.backend import Array, Counts, SourceSpec
-from dvfsd.errors import SourceError
+from dvfsd.core.arrays import Array
+from dvfsd.core.errors import SourceError
+from dvfsd.core.readings import Counts, SourceSpec
 from dvfsd.sources.exposition import whole_lines
 from dvfsd.sources.pages import Page
 from dvfsd.sources.poller import Poller

@@ -6,9 +6,9 @@ import re
 import ssl
 from functools import lru_cache
 
-from dvfsd.backend import Access
-from dvfsd.errors import SourceError, reason
-from dvfsd.storage import read_regular
+from dvfsd.core.errors import SourceError, reason
+from dvfsd.core.readings import Access
+from dvfsd.core.storage import read_regular
 
 _MOST_BYTES = 2**16
 # Outside the service, as for `check-config --probe`, these are where its credentials are or come from.

@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dvfsd.backend import Reading
-from dvfsd.inputs.units import DURATION_S, RATE_PER_S, percent
-from dvfsd.models.histogram import quantile_s, slower_share
+from dvfsd.core.histogram import quantile_s, slower_share
+from dvfsd.core.readings import Reading
+from dvfsd.core.units import DURATION_S, RATE_PER_S, percent
 
 
 class Digest(NamedTuple):

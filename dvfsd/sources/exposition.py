@@ -5,7 +5,7 @@ import re
 from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
-from dvfsd.errors import SourceError
+from dvfsd.core.errors import SourceError
 from dvfsd.sources.selector import PART_LABELS, Selector, escaped, legacy, unescaped
 
 MOST_SERIES, MOST_LINE_BYTES = 10_000, 2**20

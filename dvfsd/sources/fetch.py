@@ -12,8 +12,8 @@ from contextlib import closing
 from typing import Any, cast
 from urllib.parse import SplitResult, urljoin, urlsplit
 
-from dvfsd.backend import Access
-from dvfsd.errors import SourceError, reason
+from dvfsd.core.errors import SourceError, reason
+from dvfsd.core.readings import Access
 from dvfsd.sources.credentials import authorization, tls_context
 from dvfsd.sources.sandbox import socket_remedy
 

@@ -3,8 +3,8 @@
 import re
 from collections.abc import Iterable
 
-from dvfsd.backend import Reading, SourceSpec
-from dvfsd.errors import SourceError
+from dvfsd.core.errors import SourceError
+from dvfsd.core.readings import Reading, SourceSpec
 from dvfsd.sources.file_age import FileAge
 from dvfsd.sources.follow import Follower
 from dvfsd.sources.spec import NO_VIDEO

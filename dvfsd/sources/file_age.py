@@ -3,7 +3,7 @@
 import math
 import time
 
-from dvfsd.backend import Reading
+from dvfsd.core.readings import Reading
 
 # The wall clock is trusted while it keeps pace with the steps' own clock, to within this share.
 _PACE = 0.3

@@ -4,8 +4,8 @@ import math
 import os
 from typing import Protocol
 
-from dvfsd.errors import SourceError, reason
-from dvfsd.storage import open_regular
+from dvfsd.core.errors import SourceError, reason
+from dvfsd.core.storage import open_regular
 
 MOST_LINE_BYTES, MOST_BEHIND_BYTES = 2**16, 32 * 2**20
 # A writer goes on with a file that was moved away, until it is told to open the new one.

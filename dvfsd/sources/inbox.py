@@ -6,9 +6,9 @@ from collections.abc import Mapping
 from itertools import pairwise
 from typing import Any
 
-from dvfsd.backend import Reading
-from dvfsd.errors import SourceError
-from dvfsd.logs import printable
+from dvfsd.core.errors import SourceError
+from dvfsd.core.logs import printable
+from dvfsd.core.readings import Reading
 
 MOST_BOUNDS, MOST_FAULT_CHARACTERS = 160, 400
 _MOST_COUNT, _LEAST_S, _MOST_S = 1e15, 1e-12, 1e6

@@ -1,6 +1,6 @@
 """A log as a source."""
 
-from dvfsd.backend import Reading, SourceSpec
+from dvfsd.core.readings import Reading, SourceSpec
 from dvfsd.sources.follow import Follower, LineSource
 from dvfsd.sources.poller import Poller
 from dvfsd.sources.tally import Tally

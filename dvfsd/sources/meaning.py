@@ -3,8 +3,8 @@
 import math
 from collections.abc import Mapping
 
-from dvfsd.backend import Reading, SourceSpec
-from dvfsd.errors import SourceError
+from dvfsd.core.errors import SourceError
+from dvfsd.core.readings import Reading, SourceSpec
 from dvfsd.sources.buckets import Cumulative, predecessors, ranges_slower
 from dvfsd.sources.counters import Differ
 from dvfsd.sources.exposition import Family, Series, native_remedy

@@ -2,7 +2,7 @@
 
 from typing import Protocol
 
-from dvfsd.backend import Reading, Source, SourceSpec
+from dvfsd.core.readings import Reading, Source, SourceSpec
 from dvfsd.sources.ffmpeg import FfmpegSource
 from dvfsd.sources.log import LogSource
 from dvfsd.sources.pages import PageSource

@@ -5,8 +5,9 @@ import os
 from collections.abc import Iterator
 from contextlib import suppress
 
-from dvfsd.backend import Reading, SourceSpec
-from dvfsd.errors import SourceError, reason
+from dvfsd.core.errors import SourceError, reason
+from dvfsd.core.readings import Reading, SourceSpec
+from dvfsd.core.storage import open_regular
 from dvfsd.sources.exposition import Exposition, Family, Series
 from dvfsd.sources.fetch import MOST_BYTES, fetch
 from dvfsd.sources.file_age import FileAge
@@ -14,7 +15,6 @@ from dvfsd.sources.meaning import Meaning
 from dvfsd.sources.poller import TIMEOUT_S, Poller, while_affordable
 from dvfsd.sources.selector import Selector
 from dvfsd.sources.spec import is_url
-from dvfsd.storage import open_regular
 
 _CHUNK_BYTES = 2**18
 # A larger file is never read in the step, even once.

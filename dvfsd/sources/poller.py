@@ -5,8 +5,8 @@ import time
 from collections.abc import Callable, Iterator
 from typing import Generic, TypeVar
 
-from dvfsd.errors import SourceError
-from dvfsd.timing import Background
+from dvfsd.core.errors import SourceError
+from dvfsd.core.timing import Background
 
 T = TypeVar("T")
 TIMEOUT_S = 5.0

@@ -5,9 +5,9 @@ import math
 import re
 from urllib.parse import urlencode, urlsplit
 
-from dvfsd.backend import Reading, SourceSpec
-from dvfsd.errors import SourceError
-from dvfsd.inputs.units import DURATION_S
+from dvfsd.core.errors import SourceError
+from dvfsd.core.readings import Reading, SourceSpec
+from dvfsd.core.units import DURATION_S
 from dvfsd.sources.credentials import authorization
 from dvfsd.sources.fetch import fetch, scrubbed
 from dvfsd.sources.meaning import NOMINAL_RATE_PER_S

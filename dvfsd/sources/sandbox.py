@@ -4,7 +4,7 @@ import grp
 import os
 import stat
 
-from dvfsd.backend import SourceSpec
+from dvfsd.core.readings import SourceSpec
 from dvfsd.sources.spec import FOLLOWED
 
 _PRIVATE = ("/tmp/", "/var/tmp/")

@@ -3,7 +3,7 @@
 from pathlib import Path
 from urllib.parse import urlsplit
 
-from dvfsd.backend import SourceSpec
+from dvfsd.core.readings import SourceSpec
 from dvfsd.inputs.document import suggestion
 from dvfsd.sources.selector import Selector
 

@@ -6,9 +6,9 @@ from bisect import bisect_left
 from collections.abc import Iterable
 from itertools import accumulate
 
-from dvfsd.backend import Reading, SourceSpec
-from dvfsd.errors import SourceError
-from dvfsd.inputs.units import split_unit
+from dvfsd.core.errors import SourceError
+from dvfsd.core.readings import Reading, SourceSpec
+from dvfsd.core.units import split_unit
 from dvfsd.sources.time_units import REMEDY, SECONDS, compound_s, named_unit_s, unit_name
 from dvfsd.sources.wrapping import Line, Unwrapper
 

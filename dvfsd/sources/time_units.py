@@ -3,7 +3,7 @@
 import re
 from collections.abc import Sequence
 
-from dvfsd.errors import SourceError
+from dvfsd.core.errors import SourceError
 
 SECONDS = {
     spelling: size

@@ -7,12 +7,10 @@ from pathlib import Path
 
 import numpy as np
 
-from dvfsd.backend import (
-    EAGER_GOVERNORS,
-    Array,
-    Band,
+from dvfsd.core.arrays import Array
+from dvfsd.core.logs import Problems
+from dvfsd.core.readings import (
     CpuCounters,
-    Policy,
     PowerTable,
     Restraint,
     Sample,
@@ -20,10 +18,9 @@ from dvfsd.backend import (
     Shares,
     Source,
     SourceSpec,
-    Topology,
     UncoreState,
 )
-from dvfsd.logs import Problems
+from dvfsd.core.topology import EAGER_GOVERNORS, Band, Policy, Topology
 from dvfsd_sim.kernel import KERNEL_GOVERNORS, TICK_S, Schedutil
 from dvfsd_sim.plant import Plant
 from dvfsd_sim.programs import SimPrograms

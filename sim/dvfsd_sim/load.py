@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dvfsd.backend import Array
+from dvfsd.core.arrays import Array
 from dvfsd_sim.scenario import Phase, Scenario
 
 SLOTS_PER_S = 10

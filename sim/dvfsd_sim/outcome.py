@@ -3,7 +3,7 @@
 import numpy as np
 
 from dvfsd.analysis.outcome import AXES, Outcome
-from dvfsd.backend import Array
+from dvfsd.core.arrays import Array
 from dvfsd.goals import GoalSpec
 from dvfsd_sim.plant import Books
 

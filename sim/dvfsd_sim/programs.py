@@ -5,8 +5,8 @@ from fnmatch import fnmatchcase
 
 import numpy as np
 
-from dvfsd.backend import Array
-from dvfsd.program import Name, Place, Usage, Watch
+from dvfsd.core.arrays import Array
+from dvfsd.core.program import Name, Place, Usage, Watch
 from dvfsd_sim.plant import Plant
 from dvfsd_sim.shared import SharedPlant
 

@@ -4,12 +4,12 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TypeAlias
 
-from dvfsd.backend import PowerTable, SourceSpec
 from dvfsd.config import Config, PowerConfig, WorkloadConfig, read_workload
 from dvfsd.config.power_table import read_power_table
-from dvfsd.errors import ConfigError
+from dvfsd.core import units
+from dvfsd.core.errors import ConfigError
+from dvfsd.core.readings import PowerTable, SourceSpec
 from dvfsd.goals import GOALS
-from dvfsd.inputs import units
 from dvfsd.inputs.document import Section, flag, one_of, suggestion, text
 from dvfsd.inputs.surface import Surface, read_surface
 from dvfsd.inputs.trace import Trace, read_trace

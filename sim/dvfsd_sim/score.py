@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dvfsd.backend import Array
+from dvfsd.core.arrays import Array
 from dvfsd.goals import GoalSpec
 from dvfsd_sim.apps import Job
 from dvfsd_sim.plant import Books

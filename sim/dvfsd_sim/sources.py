@@ -6,8 +6,9 @@ from itertools import accumulate
 
 import numpy as np
 
-from dvfsd.backend import Array, Counts, Reading, SourceSpec
-from dvfsd.errors import SourceError
+from dvfsd.core.arrays import Array
+from dvfsd.core.errors import SourceError
+from dvfsd.core.readings import Counts, Reading, SourceSpec
 from dvfsd_sim.apps import BOUNDS_S, Requests
 from dvfsd_sim.plant import Books, Plant
 

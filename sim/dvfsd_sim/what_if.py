@@ -5,11 +5,11 @@ from dataclasses import replace
 import numpy as np
 
 from dvfsd.analysis.recording import Recorded
-from dvfsd.backend import PowerTable
+from dvfsd.beliefs.load import SATURATED
 from dvfsd.config import WorkloadConfig
-from dvfsd.errors import DvfsdError
+from dvfsd.core.errors import DvfsdError
+from dvfsd.core.readings import PowerTable
 from dvfsd.inputs.trace import Trace
-from dvfsd.models.load import SATURATED
 from dvfsd_sim.scenario import Cluster, Load, Scenario, check_scenario
 
 _SHORTEST_S, LONGEST_S = 10, 300

@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 from unittest.mock import patch
 
-from dvfsd.errors import KernelFileError
+from dvfsd.core.errors import KernelFileError
 from dvfsd.linux.sysfs import Sysfs
 from fake_linux.tree import BASE_KHZ, CPU, STEPS_KHZ, TOP_KHZ, Tree, policy_path
 

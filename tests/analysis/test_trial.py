@@ -10,8 +10,8 @@ from dvfsd.analysis.outcome import of_trial
 from dvfsd.analysis.trial import Trial
 from dvfsd.daemon import Cycle
 from dvfsd.goals import GoalSpec
-from dvfsd.saving.block import POWER, WORK
-from dvfsd.saving.pairs import paired_difference, student_t
+from dvfsd.report.saving.block import POWER, WORK
+from dvfsd.report.saving.pairs import paired_difference, student_t
 from dvfsd_sim.backend import SimBackend
 from dvfsd_sim.compare import play_rival
 from dvfsd_sim.kernel import Schedutil

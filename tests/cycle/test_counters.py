@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
 
-from dvfsd.backend import SourceSpec
-from dvfsd.errors import SourceError
+from dvfsd.core.errors import SourceError
+from dvfsd.core.readings import SourceSpec
 from dvfsd.sources.cpu_counters import CpuCounterPage
 from harness import daemon_on, state
 

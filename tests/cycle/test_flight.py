@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from dvfsd.arbitrate.flight import Flight
+from dvfsd.cycle.arbitrate.flight import Flight
 
 
 def step(flight, idle_khz, moved):

@@ -3,7 +3,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from dvfsd.observe.presence import ROUNDING_S, Books, _poured
+from dvfsd.cycle.observe.presence import ROUNDING_S, Books, _poured
 
 SECONDS = st.lists(st.floats(0, 0.1), min_size=4, max_size=4).map(np.array)
 

@@ -6,7 +6,7 @@ import random
 import pytest
 
 import dvfsd
-from dvfsd.declare import roster
+from dvfsd.cycle.declare import roster
 from fake_linux.shared import SharedTree
 from fake_linux.tree import STEPS_KHZ, TOP_KHZ, UNCORE
 from harness import LATENCY, cli, config, daemon_on, state

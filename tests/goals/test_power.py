@@ -3,10 +3,10 @@ import math
 import numpy as np
 import pytest
 
-from dvfsd.backend import PowerTable
+from dvfsd.beliefs.noise import TOLERANCE
+from dvfsd.core.readings import PowerTable
 from dvfsd.goals._guard import CapGuard
 from dvfsd.goals.power import Power
-from dvfsd.models.noise import TOLERANCE
 from dvfsd_sim.backend import SimBackend
 from dvfsd_sim.compare import compare, play_dvfsd
 from dvfsd_sim.scenario import Cluster

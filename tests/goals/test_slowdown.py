@@ -2,7 +2,7 @@ from dataclasses import replace
 
 import pytest
 
-from dvfsd.backend import PowerTable
+from dvfsd.core.readings import PowerTable
 from dvfsd.inputs.surface import Point, surface_of
 from dvfsd_sim.compare import compare
 from dvfsd_sim.scenario import replaying

@@ -4,8 +4,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from dvfsd.inputs import units
-from dvfsd.inputs.units import CELSIUS, DURATION_S, FREQUENCY_KHZ, PERCENT, RATE_PER_S, WATTS, percent
+from dvfsd.core import units
+from dvfsd.core.units import CELSIUS, DURATION_S, FREQUENCY_KHZ, PERCENT, RATE_PER_S, WATTS, percent
 
 
 @pytest.mark.parametrize(

@@ -10,7 +10,7 @@ from socketserver import ThreadingUnixStreamServer
 
 import pytest
 
-from dvfsd.errors import ConfigError, PresenceError
+from dvfsd.core.errors import ConfigError, PresenceError
 from dvfsd.linux.programs.runtimes import running_container
 from dvfsd.linux.sysfs import Sysfs
 from dvfsd.service.client import short_address

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from dvfsd import ConfigError
-from dvfsd.backend import Sensors
+from dvfsd.core.readings import Sensors
 from dvfsd.linux.sensors.meters import find_meter
 from dvfsd.linux.sensors.power_supply import on_battery
 from dvfsd.linux.sensors.thermal import Thermometer

@@ -11,13 +11,13 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from dvfsd.errors import PresenceError
+from dvfsd.core.errors import PresenceError
+from dvfsd.core.program import Name
 from dvfsd.linux.programs import threads
 from dvfsd.linux.programs.counted import too_dear
 from dvfsd.linux.programs.finder import LinuxPrograms
 from dvfsd.linux.programs.listeners import serving_unit
 from dvfsd.linux.sysfs import Sysfs
-from dvfsd.program import Name
 from fake_linux.shared import SharedTree
 
 USER = "user.slice/user-1000.slice/user@1000.service"

@@ -5,12 +5,12 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from dvfsd.backend import Band
+from dvfsd.core.logs import Problems
+from dvfsd.core.topology import Band
 from dvfsd.linux import backend
 from dvfsd.linux.sensors.frequency import FrequencyReader
 from dvfsd.linux.sensors.procstat import ProcStat, parse
 from dvfsd.linux.sysfs import Gauges, Sysfs
-from dvfsd.logs import Problems
 from fake_linux.tree import CPU, TOP_KHZ, Tree, policy_path
 from harness import CAPPED, config, daemon_on, found_in, state
 

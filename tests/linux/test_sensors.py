@@ -9,8 +9,9 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from dvfsd.backend import Policy, SourceSpec, Topology
-from dvfsd.errors import SourceError
+from dvfsd.core.errors import SourceError
+from dvfsd.core.readings import SourceSpec
+from dvfsd.core.topology import Policy, Topology
 from dvfsd.linux.rivals import running_rivals
 from dvfsd.linux.sensors import busy_clock, perf
 from dvfsd.linux.sensors.devices import DeviceSource

@@ -13,7 +13,7 @@ import pytest
 import yaml
 from prometheus_client import CollectorRegistry, Histogram, generate_latest
 
-from dvfsd.errors import SourceError
+from dvfsd.core.errors import SourceError
 from dvfsd.service.client import fetch_status
 from dvfsd.service.metrics import render
 from dvfsd_sim.scenario import BUILT_IN

@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from dvfsd import ConfigError
-from dvfsd.backend import PowerTable
+from dvfsd.core.readings import PowerTable
 from dvfsd.inputs.surface import read_surface
 from dvfsd_sim.compare import compare, play_dvfsd, play_rival
 from dvfsd_sim.hardware import Domain

@@ -9,7 +9,7 @@ from http.server import BaseHTTPRequestHandler
 import pytest
 
 from dvfsd import ConfigError
-from dvfsd.errors import SourceError
+from dvfsd.core.errors import SourceError
 from dvfsd.service.metrics import render
 from harness import config, daemon_on, eventually, http_server, needs, source_of
 

@@ -8,8 +8,8 @@ from prometheus_client import CollectorRegistry, Counter, Histogram, generate_la
 from prometheus_client.openmetrics.exposition import generate_latest as open_metrics
 from prometheus_client.parser import text_string_to_metric_families
 
-from dvfsd.backend import SourceSpec
-from dvfsd.errors import SourceError
+from dvfsd.core.errors import SourceError
+from dvfsd.core.readings import SourceSpec
 from dvfsd.sources.catalogue import by_family, catalogue
 from dvfsd.sources.exposition import MOST_SERIES, Exposition
 from dvfsd.sources.meaning import Meaning

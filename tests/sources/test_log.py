@@ -7,9 +7,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from dvfsd import ConfigError
-from dvfsd.backend import SourceSpec
-from dvfsd.errors import SourceError
-from dvfsd.models.histogram import LateCounter
+from dvfsd.core.errors import SourceError
+from dvfsd.core.histogram import LateCounter
+from dvfsd.core.readings import SourceSpec
 from dvfsd.sources.ffmpeg import Progress
 from dvfsd.sources.follow import Lines
 from dvfsd.sources.nginx_format import pattern_of

@@ -2,9 +2,9 @@ from dataclasses import replace
 
 import pytest
 
-from dvfsd.backend import Reading, SourceSpec
-from dvfsd.errors import SourceError
-from dvfsd.models.histogram import LateCounter
+from dvfsd.core.errors import SourceError
+from dvfsd.core.histogram import LateCounter
+from dvfsd.core.readings import Reading, SourceSpec
 from dvfsd.sources.exposition import Exposition
 from dvfsd.sources.meaning import Meaning
 from dvfsd.sources.selector import Selector

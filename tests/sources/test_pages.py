@@ -6,8 +6,8 @@ from types import SimpleNamespace
 
 import pytest
 
-from dvfsd.backend import Access, SourceSpec
-from dvfsd.errors import SourceError
+from dvfsd.core.errors import SourceError
+from dvfsd.core.readings import Access, SourceSpec
 from dvfsd.sources.exposition import Exposition
 from dvfsd.sources.fetch import fetch
 from dvfsd.sources.pages import PageSource

@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 from hypothesis import given
 
-from dvfsd.backend import SourceSpec
-from dvfsd.errors import SourceError
+from dvfsd.core.errors import SourceError
+from dvfsd.core.readings import SourceSpec
 from dvfsd.sources.query import QuerySource, parse_answer
 from dvfsd_sim.backend import SimBackend
 from harness import LATENCY, damaged, eventually, http_server, scenario, simulated, source_of, state

@@ -4,8 +4,8 @@ import os
 
 import pytest
 
-from dvfsd.errors import SourceError
-from dvfsd.models.histogram import LateCounter
+from dvfsd.core.errors import SourceError
+from dvfsd.core.histogram import LateCounter
 from dvfsd.sources import sandbox
 from harness import LATENCY, cli, eventually, http_server, source_of
 

@@ -9,9 +9,9 @@ from collections.abc import Callable
 from contextlib import suppress
 from typing import Any
 
+from dvfsd.core.storage import read_regular, write_atomically
 from dvfsd.linux.knobs.knob import Knob
 from dvfsd.linux.sysfs import Sysfs
-from dvfsd.storage import read_regular, write_atomically
 
 FILE, VERSION = "run/dvfsd/displaced.json", 1
 _MOST_BYTES, _MOST_FOR_A_KNOB = 16 * 2**20, 16

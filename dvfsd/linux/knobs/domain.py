@@ -4,7 +4,7 @@ import enum
 import errno
 from typing import Any
 
-from dvfsd.errors import KernelFileError
+from dvfsd.core.errors import KernelFileError
 from dvfsd.linux.bounds import NO_CEILING, NO_FLOOR, Cooling, read_bounds
 from dvfsd.linux.drivers import UNCORE, driver_named
 from dvfsd.linux.knobs.displaced import Displaced

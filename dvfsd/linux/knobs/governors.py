@@ -1,7 +1,7 @@
 """Which governors let a band work, and replacing one that does not."""
 
-from dvfsd.backend import EAGER_GOVERNORS
-from dvfsd.errors import KernelFileError
+from dvfsd.core.errors import KernelFileError
+from dvfsd.core.topology import EAGER_GOVERNORS
 from dvfsd.linux.bounds import PSTATE
 from dvfsd.linux.knobs.domain import Domain
 from dvfsd.linux.sysfs import Sysfs

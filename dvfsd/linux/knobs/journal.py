@@ -11,7 +11,8 @@ from collections.abc import Iterable
 from functools import partial
 from typing import Any
 
-from dvfsd.errors import DvfsdError, KernelFileError, reason
+from dvfsd.core.errors import DvfsdError, KernelFileError, reason
+from dvfsd.core.storage import read_regular, write_atomically
 from dvfsd.linux.bounds import Cooling
 from dvfsd.linux.drivers import driver_named
 from dvfsd.linux.knobs import journal_v1
@@ -19,7 +20,6 @@ from dvfsd.linux.knobs.displaced import Displaced
 from dvfsd.linux.knobs.domain import GOVERNOR_FILE, Domain
 from dvfsd.linux.knobs.knob import LATE_STEPS, Knob, Owner
 from dvfsd.linux.sysfs import CPU, Sysfs
-from dvfsd.storage import read_regular, write_atomically
 
 RUN = "run/dvfsd"
 VERSION = 2

@@ -5,7 +5,7 @@ from bisect import bisect_left
 from collections.abc import Callable, Mapping, Sequence
 from typing import Generic, TypeVar
 
-from dvfsd.errors import KernelFileError
+from dvfsd.core.errors import KernelFileError
 from dvfsd.linux.sysfs import Sysfs
 
 Value = TypeVar("Value", int, str)

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
-from dvfsd.errors import DvfsdError, reason
+from dvfsd.core.errors import DvfsdError, reason
 from dvfsd.linux.knobs.journal import RUN
 
 

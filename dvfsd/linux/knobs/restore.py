@@ -5,7 +5,8 @@ from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import NamedTuple
 
-from dvfsd.errors import KernelFileError
+from dvfsd.core.errors import KernelFileError
+from dvfsd.core.logs import log, printable
 from dvfsd.linux.bounds import NO_CEILING, NO_FLOOR, Cooling
 from dvfsd.linux.cpus import policy_folders
 from dvfsd.linux.drivers import UNCORE
@@ -15,7 +16,6 @@ from dvfsd.linux.knobs.journal import Journal
 from dvfsd.linux.knobs.knob import Owner
 from dvfsd.linux.knobs.lock import host_lock
 from dvfsd.linux.sysfs import CPU, Sysfs
-from dvfsd.logs import log, printable
 
 _MOST_NOTES_LOGGED = 8
 

@@ -3,16 +3,16 @@
 import enum
 from collections.abc import Callable, Sequence
 
-from dvfsd.backend import Restraint
-from dvfsd.errors import KernelFileError
-from dvfsd.inputs.units import FREQUENCY_KHZ
+from dvfsd.core.errors import KernelFileError
+from dvfsd.core.logs import Problems, log, printable
+from dvfsd.core.readings import Restraint
+from dvfsd.core.timing import Backoff
+from dvfsd.core.units import FREQUENCY_KHZ
 from dvfsd.linux.bounds import P_STATE_KHZ
 from dvfsd.linux.knobs import governors
 from dvfsd.linux.knobs.domain import Domain, News
 from dvfsd.linux.knobs.knob import LATE_STEPS, Owner
 from dvfsd.linux.sysfs import Sysfs
-from dvfsd.logs import Problems, log, printable
-from dvfsd.timing import Backoff
 
 # A ceiling that rests on the floor hides any floor that someone sets, so it is lifted for one step this often.
 _PEEK_S = 10.0

@@ -5,8 +5,10 @@ from collections.abc import Iterable, Mapping, Sequence
 
 import numpy as np
 
-from dvfsd.backend import Array, Band
-from dvfsd.errors import DvfsdError
+from dvfsd.core.arrays import Array
+from dvfsd.core.errors import DvfsdError
+from dvfsd.core.logs import Problems
+from dvfsd.core.topology import Band
 from dvfsd.linux.bounds import SWITCHES, Cooling
 from dvfsd.linux.knobs import governors
 from dvfsd.linux.knobs.domain import Domain, News
@@ -14,7 +16,6 @@ from dvfsd.linux.knobs.journal import Journal
 from dvfsd.linux.knobs.restore import Outcome, give_back, log_left_alone
 from dvfsd.linux.knobs.steered import Mode, Steered
 from dvfsd.linux.sysfs import Gauges, Sysfs
-from dvfsd.logs import Problems
 
 # A clock is looked at before each write. Those that are not being written take turns.
 _FEWEST_CHECKS, _REVIEWS_FOR_ALL = 1, 16

@@ -3,11 +3,11 @@
 import math
 from dataclasses import dataclass
 
-from dvfsd.errors import PresenceError, SourceError
+from dvfsd.core.errors import PresenceError, SourceError
+from dvfsd.core.timing import Background
 from dvfsd.linux.programs.cgroups import Cgroups
 from dvfsd.linux.programs.runtimes import Container, running_container
 from dvfsd.linux.sysfs import Sysfs
-from dvfsd.timing import Background
 
 # One that is running can lose its name only by a rename, so it is asked about far less often.
 _ABSENT_S, _RUNNING_S = 1.9, 30.0

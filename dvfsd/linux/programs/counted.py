@@ -6,10 +6,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from dvfsd.backend import Array
+from dvfsd.core.arrays import Array
+from dvfsd.core.program import Usage
 from dvfsd.linux.sensors.perf import CPU_CLOCK, EVENTS, Event, open_event
 from dvfsd.linux.sysfs import Sysfs
-from dvfsd.program import Usage
 
 # A read may interrupt its CPU, and each is read at every step.
 MOST_COUNTERS = 1024

@@ -7,8 +7,11 @@ from collections.abc import Callable
 
 import numpy as np
 
-from dvfsd.backend import Array
-from dvfsd.errors import PresenceError, reason
+from dvfsd.core.arrays import Array
+from dvfsd.core.errors import PresenceError, reason
+from dvfsd.core.logs import log
+from dvfsd.core.program import Name, Place, Usage, Watch
+from dvfsd.core.timing import Backoff
 from dvfsd.linux.programs.cgroups import VERSION_1, Cgroups
 from dvfsd.linux.programs.containers import Containers
 from dvfsd.linux.programs.counted import MOST_COUNTERS, CgroupCount, Counters, switch_counters, too_dear
@@ -18,9 +21,6 @@ from dvfsd.linux.programs.scan import CgroupScan, TreeScan
 from dvfsd.linux.programs.scope import exec_scope
 from dvfsd.linux.programs.threads import PARENT, STARTED, last_cpu, most_threads, stat_fields
 from dvfsd.linux.sysfs import Sysfs
-from dvfsd.logs import log
-from dvfsd.program import Name, Place, Usage, Watch
-from dvfsd.timing import Backoff
 
 # In a place's path, this comes before each process from the first to the program's own. No cgroup's name has it.
 _PROCESS = "/\0"

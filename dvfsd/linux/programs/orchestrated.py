@@ -2,8 +2,8 @@
 
 from collections.abc import Iterable
 
+from dvfsd.core.program import ALL_JOBS, Name
 from dvfsd.linux.programs.cgroups import Cgroups
-from dvfsd.program import ALL_JOBS, Name
 
 # With systemd's driver, and with cgroupfs. kind and its like put them under a folder of their own.
 _POD_SLICES, _POD_FOLDERS = ("kubepods", "kubelet-kubepods"), ("kubepods", "kubelet/kubepods")

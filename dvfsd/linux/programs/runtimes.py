@@ -10,8 +10,8 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from dvfsd.backend import Access
-from dvfsd.errors import PresenceError, SourceError
+from dvfsd.core.errors import PresenceError, SourceError
+from dvfsd.core.readings import Access
 from dvfsd.linux.programs.cgroups import Cgroups, lineage
 from dvfsd.linux.sysfs import Sysfs
 

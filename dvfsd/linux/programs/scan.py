@@ -2,12 +2,12 @@
 
 from abc import ABC, abstractmethod
 
-from dvfsd.backend import Array
-from dvfsd.errors import PresenceError
+from dvfsd.core.arrays import Array
+from dvfsd.core.errors import PresenceError
+from dvfsd.core.program import Usage
 from dvfsd.linux.programs.cgroups import Cgroups
 from dvfsd.linux.programs.threads import ALL_TICKS, STARTED, TICK_S, Threads, stat_fields
 from dvfsd.linux.sysfs import Gauges, Sysfs
-from dvfsd.program import Usage
 
 # The threads and the total are read at different moments, so they may be this far apart with nothing missed.
 _SKEW_S = 0.005

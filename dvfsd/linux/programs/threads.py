@@ -6,10 +6,10 @@ from itertools import islice
 
 import numpy as np
 
-from dvfsd.backend import Array
-from dvfsd.errors import PresenceError
+from dvfsd.core.arrays import Array
+from dvfsd.core.errors import PresenceError
+from dvfsd.core.program import Place
 from dvfsd.linux.sysfs import Sysfs
-from dvfsd.program import Place
 
 MOST_THREADS, MOST_RUNNING = 32_768, 2_048
 _MOST_TENANTS_THREADS = 4_096

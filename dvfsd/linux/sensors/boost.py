@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from dvfsd.backend import Array
+from dvfsd.core.arrays import Array
 from dvfsd.linux.bounds import P_STATE_KHZ
 from dvfsd.linux.policies import Found, may_boost
 from dvfsd.linux.sysfs import Sysfs

@@ -7,7 +7,8 @@ from typing import Protocol
 
 import numpy as np
 
-from dvfsd.backend import Array, Topology
+from dvfsd.core.arrays import Array
+from dvfsd.core.topology import Topology
 from dvfsd.linux.sensors.perf import DEVICES, Event, Group
 from dvfsd.linux.sysfs import CPU, Sysfs
 

@@ -5,8 +5,8 @@ from contextlib import contextmanager
 
 import psutil
 
-from dvfsd.backend import Reading, SourceSpec
-from dvfsd.errors import SourceError, reason
+from dvfsd.core.errors import SourceError, reason
+from dvfsd.core.readings import Reading, SourceSpec
 from dvfsd.inputs.document import suggestion
 from dvfsd.linux.sysfs import Sysfs
 from dvfsd.sources.counters import Differ

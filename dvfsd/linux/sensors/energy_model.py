@@ -1,6 +1,6 @@
 """The kernel's energy model, from debugfs."""
 
-from dvfsd.backend import PowerTable
+from dvfsd.core.readings import PowerTable
 from dvfsd.linux.cpus import read_cpus
 from dvfsd.linux.sysfs import Sysfs
 

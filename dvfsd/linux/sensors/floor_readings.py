@@ -4,7 +4,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from dvfsd.backend import Array, Band
+from dvfsd.core.arrays import Array
+from dvfsd.core.topology import Band
 from dvfsd.linux.cpus import read_cpus
 from dvfsd.linux.policies import Found
 from dvfsd.linux.sysfs import Sysfs

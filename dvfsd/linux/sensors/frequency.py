@@ -5,13 +5,14 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from dvfsd.backend import Array, Band
+from dvfsd.core.arrays import Array
+from dvfsd.core.logs import Problems
+from dvfsd.core.timing import Backoff
+from dvfsd.core.topology import Band
 from dvfsd.estimation import fuse_scalar_pair
 from dvfsd.linux.policies import Found, may_boost
 from dvfsd.linux.sensors.floor_readings import FloorReadings
 from dvfsd.linux.sysfs import Gauges, Sysfs, first_number
-from dvfsd.logs import Problems
-from dvfsd.timing import Backoff
 
 # Some kernels take 10 to 20 ms over each read. Three slow passes in a row are not just preemption.
 _SLOW_READ_S, _SLOW_PASS_S, _SLOW_PASSES = 0.001, 0.01, 3

@@ -2,13 +2,14 @@
 
 import math
 
-from dvfsd.backend import Sample, Sensors, Topology
+from dvfsd.core.logs import Problems, log
+from dvfsd.core.readings import Sample, Sensors
+from dvfsd.core.topology import Topology
 from dvfsd.linux.sensors import hwmon
 from dvfsd.linux.sensors.meters import HwmonMeter, find_meter
 from dvfsd.linux.sensors.rapl import Rapl
 from dvfsd.linux.sensors.thermal import Thermometer, cpu_sensors
 from dvfsd.linux.sysfs import Sysfs
-from dvfsd.logs import Problems, log
 
 _SEARCH_S = 10.0
 

@@ -4,7 +4,7 @@ import math
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 
-from dvfsd.backend import Sensors
+from dvfsd.core.readings import Sensors
 from dvfsd.linux.sensors import hwmon
 from dvfsd.linux.sensors.rapl import MOST_WATTS, Rapl
 from dvfsd.linux.sysfs import Sysfs

@@ -10,8 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dvfsd.backend import Reading, Shares
-from dvfsd.errors import SourceError, reason
+from dvfsd.core.errors import SourceError, reason
+from dvfsd.core.readings import Reading, Shares
 from dvfsd.linux.cpus import read_cpus
 from dvfsd.linux.sysfs import Sysfs
 

@@ -5,8 +5,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from dvfsd.backend import Array, Counts
-from dvfsd.errors import SourceError
+from dvfsd.core.arrays import Array
+from dvfsd.core.errors import SourceError
+from dvfsd.core.readings import Counts
 from dvfsd.linux.sensors.perf import REOPEN_S, Group, event_on, explain
 from dvfsd.linux.sysfs import Sysfs
 

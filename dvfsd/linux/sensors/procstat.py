@@ -5,8 +5,8 @@ import re
 
 import numpy as np
 
-from dvfsd.backend import Array
-from dvfsd.errors import KernelFileError, reason
+from dvfsd.core.arrays import Array
+from dvfsd.core.errors import KernelFileError, reason
 from dvfsd.linux.sysfs import Sysfs
 
 # After the CPU's number: user nice system idle iowait irq softirq steal guest guest_nice.

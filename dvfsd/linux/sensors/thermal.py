@@ -5,9 +5,9 @@ import time
 from contextlib import suppress
 from functools import partial
 
+from dvfsd.core.timing import Background
 from dvfsd.linux.sensors import hwmon
 from dvfsd.linux.sysfs import Sysfs
-from dvfsd.timing import Background
 
 _CPU_ZONE = re.compile(r"x86_pkg_temp|cpu|soc|cluster|core", re.IGNORECASE)
 # On Qualcomm's boards, the zone that is called just soc is the battery's state of charge.

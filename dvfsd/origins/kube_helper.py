@@ -1,0 +1,190 @@
+"""The helper that talks to the API server. Usage: kube_helper ROOT NODE KUBECONFIG
+
+It tells of each pod on the node that has one of dvfsd's annotations, and posts the Events that it is given.
+"""
+
+import json
+import logging
+import random
+import sys
+import threading
+import time
+from collections.abc import Iterator
+from contextlib import closing
+from datetime import UTC, datetime
+from pathlib import Path
+from typing import Any
+
+from dvfsd.origins.helper import Message, orders, tell
+
+PREFIX = "dvfsd/"
+# One more than any pod may have, so that too many, or too long a value, can still be refused.
+_MOST_ANNOTATIONS, _MOST_CHARACTERS = 9, 257
+_WATCH_S, _REQUEST_S, _FIRST_REST_S, _LONGEST_REST_S = 60, 10, 1.0, 16.0
+_PAGE_OF_PODS = 50
+_ACCOUNT = "var/run/secrets/kubernetes.io/serviceaccount"
+_REMEDIES = {
+    401: "it refuses the token",
+    403: "it forbids this; dvfsd needs to list and watch pods, and to create events",
+}
+
+
+def summary(pod: dict[str, Any]) -> Message | None:
+    """All that dvfsd uses of a pod. None if it states nothing, or has ended."""
+    metadata, spec, status = (pod.get(part) or {} for part in ("metadata", "spec", "status"))
+    annotations = metadata.get("annotations") or {}
+    ours = sorted(key for key in annotations if key.startswith(PREFIX))[:_MOST_ANNOTATIONS]
+    if not ours or status.get("phase") in ("Succeeded", "Failed"):
+        return None
+    containers = [*spec.get("containers", ()), *spec.get("initContainers", ())]
+    ports = {port.get("name"): port["containerPort"] for each in containers for port in each.get("ports", ())}
+    return {
+        "uid": metadata["uid"],
+        "namespace": metadata["namespace"],
+        "name": metadata["name"],
+        "annotations": {key.removeprefix(PREFIX): annotations[key][:_MOST_CHARACTERS] for key in ours},
+        "named_port": ports.get(annotations.get(f"{PREFIX}port", "").strip()),
+        "static_hash": annotations.get("kubernetes.io/config.mirror", "")[:_MOST_CHARACTERS],
+        "priority": spec.get("priority", 0),
+        "on_host_network": spec.get("hostNetwork", False),
+        "ip": status.get("podIP"),
+        "host_ips": [status.get("hostIP"), *(each["ip"] for each in status.get("hostIPs", ()))],
+    }
+
+
+class Cluster:
+    def __init__(self, root: Path, node: str, kubeconfig: str) -> None:
+        self._root, self._node, self._kubeconfig = root, node, kubeconfig
+        self._told: dict[str, Message] = {}
+
+    def follow(self) -> None:
+        """For ever. The pods that were told of stay as they are while the server is away."""
+        version, rest_s = "", _FIRST_REST_S
+        while True:
+            began = time.monotonic()
+            try:
+                version = self._watch(version or self._list())
+            except Exception as error:
+                version = ""
+                # 410 means only that the watch is too old to go on with.
+                if getattr(error, "status", None) != 410:
+                    tell({"fault": _explained(error)})
+            # Nodes must not all come back at the same moment.
+            rest_s = _FIRST_REST_S if time.monotonic() - began > _LONGEST_REST_S else rest_s
+            time.sleep(max(began + rest_s * random.uniform(0.5, 1.0) - time.monotonic(), 0.0))
+            rest_s = min(2 * rest_s, _LONGEST_REST_S)
+
+    def post(self, event: Message) -> None:
+        now = datetime.now(UTC).strftime("%Y-%m-%dT%H:%M:%SZ")
+        about = {key: event[key] for key in ("namespace", "name", "uid")}
+        body = {
+            "metadata": {"generateName": f"{event['name'][:200].rstrip('.-')}-"},
+            "involvedObject": {"apiVersion": "v1", "kind": "Pod", **about},
+            "type": "Warning",
+            "reason": event["reason"],
+            "message": event["message"],
+            "source": {"component": "dvfsd", "host": self._node},
+            "firstTimestamp": now,
+            "lastTimestamp": now,
+            "count": 1,
+        }
+        try:
+            self._api().create_namespaced_event(event["namespace"], body, _request_timeout=_REQUEST_S)
+        except Exception as error:
+            # A namespace that is being deleted, or is over its quota, refuses them too.
+            tell({"unposted": event, "why": _explained(error)})
+
+    def _api(self) -> Any:
+        """The credentials are read again for each request, since tokens rotate."""
+        from kubernetes import client, config
+
+        settings = client.Configuration()
+        if self._kubeconfig:
+            config.load_kube_config(self._kubeconfig, client_configuration=settings, persist_config=False)
+        else:
+            files = (str(self._root / _ACCOUNT / name) for name in ("token", "ca.crt"))
+            config.incluster_config.InClusterConfigLoader(*files).load_and_set(settings)
+        settings.retries = 0
+        return client.CoreV1Api(client.ApiClient(settings))
+
+    def _ask(self, **options: object) -> Any:
+        """The plain reply. The client's own models of 250 pods take seconds to build."""
+        reply = self._api().list_pod_for_all_namespaces(
+            field_selector=f"spec.nodeName={self._node}", _preload_content=False, **options
+        )
+        if reply.status != 200:
+            raise _RefusalError(reply.status)
+        return closing(reply)
+
+    def _list(self) -> str:
+        uids, more = set[str](), dict[str, str]()
+        while True:
+            with self._ask(limit=_PAGE_OF_PODS, _request_timeout=_REQUEST_S, **more) as reply:
+                page = json.loads(reply.data)
+            for pod in page["items"]:
+                uids.add(pod["metadata"]["uid"])
+                self._note(pod["metadata"]["uid"], summary(pod))
+            if not (token := page["metadata"].get("continue")):
+                break
+            more = {"_continue": token}
+        for uid in self._told.keys() - uids:
+            self._note(uid, None)
+        tell({"listed": list(self._told), "on_node": len(uids)})
+        return str(page["metadata"]["resourceVersion"])
+
+    def _watch(self, version: str) -> str:
+        """Until the server ends it. Returns the version to go on from."""
+        options = {"watch": True, "allow_watch_bookmarks": True, "timeout_seconds": _WATCH_S}
+        with self._ask(
+            resource_version=version, _request_timeout=(_REQUEST_S, _WATCH_S + _REQUEST_S), **options
+        ) as reply:
+            for change in map(json.loads, _lines(reply)):
+                kind, pod = change["type"], change["object"]
+                if kind == "ERROR":
+                    raise _RefusalError(pod.get("code"))
+                version = pod["metadata"]["resourceVersion"]
+                if kind != "BOOKMARK":
+                    self._note(pod["metadata"]["uid"], None if kind == "DELETED" else summary(pod))
+        return version
+
+    def _note(self, uid: str, pod: Message | None) -> None:
+        if pod == self._told.get(uid):
+            return
+        if pod:
+            self._told[uid] = pod
+        else:
+            del self._told[uid]
+        tell({"uid": uid, "pod": pod})
+
+
+class _RefusalError(Exception):
+    def __init__(self, status: int) -> None:
+        self.status = status
+
+
+def _lines(reply: Any) -> Iterator[str]:
+    from kubernetes.watch.watch import iter_resp_lines
+
+    return filter(None, iter_resp_lines(reply))
+
+
+def _explained(error: Exception) -> str:
+    if isinstance(error, ImportError):
+        return 'the client is not installed; install python3-kubernetes, or "dvfsd[kubernetes]" with pip'
+    if type(error).__name__ == "ConfigException":
+        return f"{str(error)[:200].rstrip('.')}; outside a pod, set [kubernetes] kubeconfig"
+    if status := getattr(error, "status", None):
+        return f"the API server answers with status {status}: {_REMEDIES.get(status, 'it will be asked again')}"
+    return f"the API server cannot be reached ({str(getattr(error, 'reason', None) or error)[-200:]})"
+
+
+def main(root: str, node: str, kubeconfig: str) -> None:
+    logging.disable()
+    cluster = Cluster(Path(root), node, kubeconfig)
+    threading.Thread(target=cluster.follow, daemon=True).start()
+    for event in orders():
+        cluster.post(event)
+
+
+if __name__ == "__main__":
+    main(*sys.argv[1:])
