@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any, TypeVar
 
+from dvfsd.beliefs.balance import Balance
 from dvfsd.beliefs.levels import Levels
 from dvfsd.beliefs.load import Load
 from dvfsd.beliefs.power import PowerModel
@@ -14,6 +15,7 @@ class Beliefs:
     def __init__(self, levels: Levels, power: PowerModel) -> None:
         self.levels, self.power = levels, power
         self.load = Load(len(levels.topology.cpus))
+        self.balance = Balance(len(levels.topology.cpus))
         self._kept: dict[Callable[..., Any], Any] = {}
 
     def of(self, kind: Callable[..., T], *arguments: object) -> T:
@@ -24,6 +26,3 @@ class Beliefs:
     def renew(self, kind: Callable[..., T], *arguments: object) -> T:
         self._kept[kind] = made = kind(*arguments)
         return made
-
-    def forget(self) -> None:
-        self._kept.clear()

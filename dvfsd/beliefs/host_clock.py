@@ -4,12 +4,12 @@ import math
 
 import numpy as np
 
-from dvfsd.beliefs.load import Load
+from dvfsd.beliefs.balance import Samples
 from dvfsd.core.arrays import Array
 from dvfsd.core.horizons import RECENT_S
 
 # A clock is read to within a few per cent, so from this share of its ceiling it is taken to be held there.
-AT_CEILING = 0.97
+_AT_CEILING = 0.97
 # A governor that follows the average load, as schedutil does, runs this many times as fast as that needs.
 KERNEL_HEADROOM = 1.25
 # That average has a half-life of 32 ms, and is as noisy as a plain mean over 2 / ln 2 times as long.
@@ -20,16 +20,17 @@ class HostClock:
     """Over busy time. Until it is measured, it is the top step."""
 
     def __init__(self) -> None:
-        self.mean, self.deviation, self._square, self._busy_s = 1.0, 0.0, 1.0, 0.0
+        self.mean, self.deviation = 1.0, 0.0
+        self._square, self._busy_s = 1.0, 0.0  # the mean square, and the weight of both means
         self.held = 1.0  # the share of the last review's busy time that was at the ceiling
 
-    def review(self, load: Load, ceilings: Array) -> None:
+    def update(self, samples: Samples, ceilings: Array) -> None:
         """A clock that sits at our ceiling would have gone higher, and is counted at the top."""
-        clocks, busy = load.recent_clocks, load.recent_busy * (load.span_s / len(load.recent_busy))
-        busy_s = float(np.add.reduce(load.busy)) * load.span_s
-        held = clocks >= AT_CEILING * ceilings
+        clocks, busy = samples.clocks, samples.busy * (samples.seconds / len(samples.busy))
+        busy_s = float(np.add.reduce(samples.mean_busy)) * samples.seconds
+        held = clocks >= _AT_CEILING * ceilings
         wanted, self.held = np.where(held, 1.0, clocks), float(np.vdot(busy, held)) / (busy_s + 1e-9)
-        self._busy_s = self._busy_s * math.exp(-load.span_s / RECENT_S) + busy_s
+        self._busy_s = self._busy_s * math.exp(-samples.seconds / RECENT_S) + busy_s
         self.mean += (float(np.vdot(busy, wanted)) - busy_s * self.mean) / (self._busy_s + 1e-9)
         self._square += (float(np.vdot(busy, wanted * wanted)) - busy_s * self._square) / (self._busy_s + 1e-9)
         self.deviation = math.sqrt(max(self._square - self.mean**2, 0.0))

@@ -1,17 +1,17 @@
 """A workload's P-states, in step across its policies, and the uncore's beside them."""
 
-import copy
 import math
 from typing import NamedTuple
 
 import numpy as np
 
 from dvfsd.core.arrays import Array
-from dvfsd.core.topology import Band, Topology
+from dvfsd.core.plan import Plan
+from dvfsd.core.topology import Band, Steps, Topology
 
 # A belief has one state for each level, and time-sharing reaches whatever lies between two.
-_MOST_LEVELS = 32
-# As a level: no opinion. As an index, it is also the top one.
+_MOST_LEVELS, _MOST_UNCORE_LEVELS = 32, 16
+# As a level: no opinion.
 ANY = -1
 
 
@@ -20,15 +20,6 @@ class Setting(NamedTuple):
 
     core: int
     uncore: int
-
-
-class Need(NamedTuple):
-    """The levels that a workload asks for. Never changed in place, so the same object is the same need."""
-
-    ceiling: int | Array  # for wherever it runs, or else for each of its CPUs
-    floor: int = 0
-    uncore: int = ANY
-    otherwise: int = ANY  # the ceiling of a clock whose CPUs all have ANY
 
 
 class Levels:
@@ -47,81 +38,41 @@ class Levels:
         tables = {policy.steps_khz for policy in topology.policies}
         shares = _thinned(np.unique([khz / table[-1] for table in tables for khz in table]), _MOST_LEVELS)
         rows = [steps.round_up(share * topology.top_khz - 0.5).clip(lowest_khz, highest_khz) for share in shares]
-        self.uncore_khz: Array = _thinned(np.array(uncore_steps_khz or (1,), dtype=float), _MOST_LEVELS // 2)
+        self.uncore_khz: Array = _thinned(np.array(uncore_steps_khz or (1,), dtype=float), _MOST_UNCORE_LEVELS)
         self.uncore_shares: Array = self.uncore_khz / self.uncore_khz[-1]
-        self._use(np.unique(rows, axis=0)[:, None])
+        self.use(np.unique(rows, axis=0)[:, None])
+        self.open_band = Band(self.khz[0], self.khz[-1])
         efficient_khz = np.minimum([policy.efficient_khz for policy in topology.policies], highest_khz)
         # Firmware says that below this level, each unit of work costs more.
         self.lowest_efficient = int((self.khz >= efficient_khz).all(axis=1).argmax())
-        self._policies = np.arange(len(topology.policies))
-        self._last_at: tuple[Array | None, Array] = None, self._policies
+        self._as_steps = Steps(self.khz.T.tolist())
+        # As [level, CPU]: the highest level that has the same clock there.
+        self.highest_alike: Array = np.array([self.within(khz) for khz in self.khz])
 
-    def _use(self, ranked_khz: Array) -> None:
-        self.ranked_khz, sizes = ranked_khz, self.topology.sizes  # [level, rank, policy]. Only a cap has ranks
-        self.khz = khz = ranked_khz.mean(axis=1)
-        self.shares: Array = (khz / khz[-1]) @ sizes / sizes.sum()
-        self.top = Setting(len(khz) - 1, len(self.uncore_khz) - 1)
-        self._needs: dict[tuple[Setting, bool], Need] = {}
-        self.open = self.need(self.top)
-        self.open_band = Band(khz[0], khz[-1])
+    def use(self, khz_by_rank: Array) -> None:
+        # As [level, rank, policy]. A level of a power cap has a clock for each priority, and any other has one.
+        self.khz_by_rank, sizes = khz_by_rank, self.topology.sizes
+        self.khz: Array = khz_by_rank.mean(axis=1)
+        self.shares: Array = (self.khz / self.khz[-1]) @ sizes / sizes.sum()
+        self.shares[-1] = 1.0
+        self.top = Setting(len(self.khz) - 1, len(self.uncore_khz) - 1)
 
-    def need(self, setting: Setting, *, pinned: bool = False) -> Need:
-        if (key := (setting, pinned)) not in self._needs:
-            self._needs[key] = Need(setting.core, setting.core * pinned, setting.uncore)
-        return self._needs[key]
+    def plan(self, setting: Setting, floor: int = 0) -> Plan:
+        """The speeds of those levels."""
+        floor_speed = self.shares.item(floor) if floor else 0.0
+        return Plan(self.shares.item(setting.core), floor_speed, self.uncore_shares.item(setting.uncore))
 
-    def band(self, need: Need) -> Band:
-        """An idle CPU has no say, so it does not hold up a clock that it shares."""
-        if need is self.open:
-            return self.open_band
-        if isinstance(need.ceiling, int):
-            ceiling_khz = self.khz[need.ceiling]
-        else:
-            levels = self.topology.tied(self.topology.highest(need.ceiling))
-            levels = levels if need.otherwise == ANY else np.where(levels == ANY, need.otherwise, levels)
-            ceiling_khz = self.khz[levels, self._policies]
-        return Band(
-            np.minimum(self.khz[need.floor], ceiling_khz) if need.floor else self.open_band[0], ceiling_khz
-        )
+    def setting(self, plan: Plan) -> Setting:
+        """The lowest levels that give its speeds."""
+        return Setting(int(self.reaching(plan.speed)), int(self.uncore_shares[:-1].searchsorted(plan.uncore)))
 
-    def at(self, ceiling_khz: Array) -> Array:
+    def reaching(self, speed: Array | float) -> Array:
+        """The lowest level that gives each speed."""
+        return np.asarray(self.shares[:-1].searchsorted(speed))
+
+    def within(self, ceiling_khz: Array) -> Array:
         """Each CPU's highest level that is within its policy's ceiling."""
-        if ceiling_khz is not self._last_at[0]:
-            levels = np.maximum((self.khz <= ceiling_khz).sum(axis=0) - 1, 0)
-            self._last_at = ceiling_khz, self.topology.per_cpu(levels)
-        return self._last_at[1]
-
-
-class Ladder:
-    """A power cap's levels. Going down them, the lowest priority gives all its speed before the next gives any."""
-
-    def __init__(self, base: Levels, ranks: int) -> None:
-        """Rank 0 is the highest priority."""
-        self._base, top = base, base.top.core
-        climb = np.linspace(0, top, 1 + min(top, max(3 * _MOST_LEVELS // ranks, 1))).round().astype(int)[1:]
-        rows = [[top] * rank + [level] + [0] * (ranks - rank - 1) for rank in range(ranks) for level in climb]
-        self._by_rank = np.array([[0] * ranks, *rows])  # [rung, rank]
-        # To its goal, a rung is a level like any other.
-        self.levels = copy.copy(base)
-        self.levels._use(base.khz[self._by_rank])
-        self.rungs_in_a_rank = max(len(climb), 1)
-
-    def ceilings_khz(self, rung: int) -> Array:
-        """As [rank, policy]."""
-        khz: Array = self._base.khz[self._by_rank[rung]]
-        return khz
-
-    def in_force(self, asked: int, levels: Array, ranks: Array) -> int:
-        """`asked`, if it is what holds a busy CPU, and else the lowest rung that would leave them their levels."""
-        allowed = self._by_rank[:, ranks]
-        lowest = int((allowed >= levels).all(axis=1).argmax())
-        holds = ((allowed[asked] == levels) & (levels < self._base.top.core)).any()
-        return max(lowest, asked) if holds else lowest
-
-    def highest_within(self, other_khz: Array) -> int:
-        """The highest rung that gives the first and the last rank no more than another ladder's ceilings did."""
-        ends_khz = self._base.khz[self._by_rank[:, [0, -1]]].max(axis=2)
-        return max(int((ends_khz <= other_khz[[0, -1]].max(axis=1)).all(axis=1).sum()) - 1, 0)
+        return self.topology.per_cpu(self._as_steps.index_down(ceiling_khz))
 
 
 def _thinned(values: Array, most: int) -> Array:

@@ -1,50 +1,61 @@
-"""Noise levels that follow a filter's innovations."""
+"""Q and R for a curve, adapted so that its innovations become white and of unit size.
+
+Innovations that keep their sign show a filter that lags, and ask for more drift. Large ones that do not ask for
+more jitter. Ones that alternate show counts that were taken early or late.
+"""
 
 import math
 
+from dvfsd.core.arrays import clamp
 from dvfsd.estimation import InnovationMonitor
 
-# Beyond this many standard deviations, an innovation is a hiccup or a new phase, and not noise.
+# Beyond this many standard deviations, an innovation is an outlier or a new phase, and not noise.
 SURPRISE = 4.0
-# Meters, counters and tables are good to about this factor, so a smaller difference is none.
-TOLERANCE = 1.02
 # Each innovation moves a noise level by about this share, so a level rests on the last few dozen.
 _RATE = 0.06
 # The variance of a log over one second, until it is measured: counters and meters are good to about 0.7 %.
 JITTER = 5e-5
-# Log variances, for each second. From steady for hours to changing by the second.
-_LEAST_DRIFT, _FIRST_DRIFT, _MOST_DRIFT = 1e-7, 1e-5, 0.3
+_JITTER_RANGE = 1e-7, 0.1
+# Log variances, for each second. The range goes from steady for hours to changing by the second.
+_FIRST_DRIFT, _DRIFT_RANGE = 1e-5, (1e-7, 0.3)
+_FIRST_TIMING_S2, _TIMING_RANGE_S2 = 1e-5, (1e-8, 1.0)
+# Squares and products of innovations are clipped, so that one outlier moves little. A clipped square has this mean.
+_MOST_SQUARE, _MEAN_SQUARE, _MOST_PRODUCT = 6.0, 0.975, 3.0
+# Without evidence the drift sinks at this rate, so that a steady workload is found to be so.
+_DRIFT_DECAY = 0.1
+# The monitor is given this many innovations at a time, which costs no more than giving it one.
+_MONITORED_AT_ONCE = 50
 
 
 class Noise:
-    """White innovations of unit size are the aim. Runs of one sign ask for drift, and size alone for jitter."""
-
     def __init__(self, jitter: float = JITTER) -> None:
-        self.drift = _FIRST_DRIFT  # variance of the log, gained each second
-        self.jitter = jitter  # variance of the log's mean over one second
-        self.timing_s2 = 1e-5  # variance of the moment at which a count was taken
+        self.drift = _FIRST_DRIFT  # the variance that the log gains each second
+        self.jitter = jitter  # the variance of the log's mean over one second
+        self.timing_s2 = _FIRST_TIMING_S2  # the variance of the moment at which a count was taken
         self._monitor, self._unmonitored = InnovationMonitor(), list[float]()
-        self._last = self._run = 0.0
+        self._last = 0.0
+        self._earlier = 0.0  # a fading sum of the innovations before the last, with unit variance
 
     @property
     def monitor(self) -> InnovationMonitor:
-        if self._unmonitored:
-            self._monitor.extend(self._unmonitored)
-            self._unmonitored = []
+        self._flush()
         return self._monitor
 
     def add(self, normalised: float) -> None:
-        e = max(-SURPRISE, min(normalised, SURPRISE))
-        size, last = min(e * e, 6.0) - 0.975, self._last
-        # The run has unit variance too, and leaves out the last innovation, which speaks for timing.
-        lag, run = max(-3.0, min(e * last, 3.0)), max(-3.0, min(e * self._run, 3.0))
-        self.drift = min(
-            max(self.drift * math.exp(_RATE * (2 * run + lag + size / 2 - 0.1)), _LEAST_DRIFT), _MOST_DRIFT
-        )
-        self.jitter = min(max(self.jitter * math.exp(_RATE * (size - run) / 2), 1e-7), 0.1)
-        self.timing_s2 = min(max(self.timing_s2 * math.exp(_RATE * (size / 2 - 2 * lag)), 1e-8), 1.0)
-        self._last, self._run = e, 0.8 * self._run + 0.6 * last
+        e = clamp(normalised, -SURPRISE, SURPRISE)
+        size = min(e * e, _MOST_SQUARE) - _MEAN_SQUARE
+        lag = clamp(e * self._last, -_MOST_PRODUCT, _MOST_PRODUCT)
+        run = clamp(e * self._earlier, -_MOST_PRODUCT, _MOST_PRODUCT)
+        self.drift = clamp(self.drift * math.exp(_RATE * (2 * run + lag + size / 2 - _DRIFT_DECAY)), *_DRIFT_RANGE)
+        self.jitter = clamp(self.jitter * math.exp(_RATE * (size - run) / 2), *_JITTER_RANGE)
+        self.timing_s2 = clamp(self.timing_s2 * math.exp(_RATE * (size / 2 - 2 * lag)), *_TIMING_RANGE_S2)
+        # 0.8² + 0.6² = 1, which keeps the variance.
+        self._last, self._earlier = e, 0.8 * self._earlier + 0.6 * self._last
         self._unmonitored.append(e)
-        if len(self._unmonitored) >= 50:
+        if len(self._unmonitored) >= _MONITORED_AT_ONCE:
+            self._flush()
+
+    def _flush(self) -> None:
+        if self._unmonitored:
             self._monitor.extend(self._unmonitored)
             self._unmonitored = []

@@ -7,7 +7,7 @@ import numpy as np
 
 from dvfsd.beliefs.learned_power import PRIOR_SHAPE, LearnedPower, polynomial_table
 from dvfsd.beliefs.levels import Levels
-from dvfsd.beliefs.noise import TOLERANCE
+from dvfsd.core.readings import TOLERANCE
 from dvfsd.core.arrays import Array
 from dvfsd.core.readings import PowerTable
 from dvfsd.core.topology import Policy, Topology
@@ -57,7 +57,7 @@ class PowerModel:
         """The watts of all the CPUs at each level, when they are that `busy` there."""
         watts, policies = np.zeros(len(levels.khz)), levels.topology.policies
         for index, cpus in self._kinds(levels):
-            busy_watts, idle_watts = self.at(policies[index], levels.ranked_khz[..., index])
+            busy_watts, idle_watts = self.at(policies[index], levels.khz_by_rank[..., index])
             watts += cpus * (idle_watts.mean(axis=1) + busy * (busy_watts - idle_watts).mean(axis=1))
         return watts
 

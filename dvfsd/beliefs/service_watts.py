@@ -1,14 +1,26 @@
-"""What a service would draw under each ceiling:  watts = idle + exp(scale + β log work + core[k])."""
+"""What a service would draw under each ceiling:  watts = idle + exp(scale + β log work + core[k]).
+
+It is a curve, as in curve.py, with two more states. Watts and work are taken against those of the first block.
+
+    x = [scale, …, log idle, β, shape]
+    F = I
+    Q = the curve's, with a shape that returns to its prior in LASTING_S
+    z = log watts, over a block of some seconds
+    H = the gradient of the model's log
+    R = the curve's
+"""
 
 import math
+from dataclasses import dataclass
 
 import numpy as np
 
-from dvfsd.beliefs.curve import FIRST_FREE, SCALE, Curve
+from dvfsd.beliefs.curve import Curve
+from dvfsd.beliefs.layout import FIRST_FREE, SCALE, Layout
 from dvfsd.beliefs.levels import Levels
 from dvfsd.beliefs.power import PowerModel
 from dvfsd.beliefs.priors import energy_prior
-from dvfsd.core.arrays import Array
+from dvfsd.core.arrays import Array, clamp
 from dvfsd.core.horizons import LASTING_S
 
 _IDLE, _BETA = range(FIRST_FREE, FIRST_FREE + 2)
@@ -18,49 +30,59 @@ _BETA_DEVIATION = 0.2
 _FEWEST_REQUESTS, _JITTER = 40, 3e-3
 
 
+@dataclass
+class _Block:
+    reviews: int = 0
+    seconds: float = 0.0
+    joules: float = 0.0
+    work: float = 0.0
+    requests: float = 0.0
+    busy_s: Array | float = 0.0  # at each level
+
+
 class ServiceWatts(Curve):
     def __init__(self, levels: Levels, power: PowerModel) -> None:
-        super().__init__(levels, energy_prior(levels, power), [(0.0, 1.0), (1.0, _BETA_DEVIATION)], _JITTER)
+        more = [(0.0, 1.0), (1.0, _BETA_DEVIATION)]
+        super().__init__(Layout(levels, energy_prior(levels, power), more), _JITTER)
         self._row, self._cpus = self.layout.row(levels.top), len(levels.topology.cpus)
         self._idle_watts, self._full_watts = (float(power.curve(levels, busy)[-1]) for busy in (0.0, 1.0))
-        self._first = 0.0, 0.0  # watts and work, against which all others are taken
-        self._begin_block()
-
-    def _begin_block(self) -> None:
-        self._seconds = self._joules = self._work = self._requests = self._parts = 0.0
-        self._busy_s: Array = np.zeros(1)
+        self._first_watts = self._first_work = 0.0
+        self._block = _Block()
 
     def add(self, seconds: float, watts: float, work: float, busy: Array, requests: float = math.inf) -> bool:
         """`work` is in any fixed unit, and `busy` is the CPUs at each level. Returns whether a block ended."""
-        self._seconds, self._joules = self._seconds + seconds, self._joules + watts * seconds
-        self._work, self._requests, self._parts = self._work + work, self._requests + requests, self._parts + 1
-        self._busy_s = self._busy_s + busy * seconds
-        seconds, busy_s = self._seconds, float(self._busy_s.sum())
+        block = self._block
+        block.reviews += 1
+        block.seconds += seconds
+        block.joules += watts * seconds
+        block.work += work
+        block.requests += requests
+        block.busy_s = by_level_s = block.busy_s + busy * seconds
+        seconds, busy_s = block.seconds, float(np.add.reduce(by_level_s))
         # A page trails the meter, by too much for one review to be a block.
-        if self._parts < 2 or self._requests < _FEWEST_REQUESTS or not min(self._work, busy_s):
+        if block.reviews < 2 or block.requests < _FEWEST_REQUESTS or not min(block.work, busy_s):
             return False
-        x, watts, work = self.x, self._joules / seconds, self._work / seconds
-        self._row = self.layout.mixed_row(self._busy_s / busy_s, 0)
-        if not self._first[0]:
-            self._first, active = (
-                (watts, work),
-                (self._full_watts - self._idle_watts) * busy_s / seconds / self._cpus,
-            )
-            share = min(max(active / (active + self._idle_watts), 1e-6), 1 - 1e-6)
+        x, watts, work = self.x, block.joules / seconds, block.work / seconds
+        self._row, self._block = self.layout.mixed_row(by_level_s / busy_s, 0), _Block()
+        if not self._first_watts:
+            self._first_watts, self._first_work = watts, work
+            active = (self._full_watts - self._idle_watts) * busy_s / seconds / self._cpus
+            share = clamp(active / (active + self._idle_watts), 1e-6, 1 - 1e-6)
             x[_IDLE], x[SCALE] = math.log(1 - share), math.log(share) - self._row.dot(x)
             self.P[SCALE, SCALE] = 1.0
         H = self._row + self.layout.unit[SCALE]
-        H[_BETA] = math.log(work / self._first[1])
+        H[_BETA] = math.log(work / self._first_work)
         active, idle = math.exp(H.dot(x)), math.exp(x[_IDLE])
         H *= active / (active + idle)
         H[_IDLE] = idle / (active + idle)
-        self.drift(seconds, 1 / LASTING_S)
-        self.correct_scale(H, math.log(watts / self._first[0] / (active + idle)), seconds)
-        self._begin_block()
+        self.predict(seconds, 1 / LASTING_S)
+        self.correct(H, math.log(watts / self._first_watts / (active + idle)), seconds)
         return True
 
     def energies(self, optimism: float) -> Array:
-        """For the same work at each level, against the top. Each is given `optimism` deviations of hope."""
-        doubt = self.ready * self.layout.deviations(self.P, self._row)
-        energies: Array = np.exp(self.layout.grid(self.x) - optimism * doubt)[:, 0]
+        """For the same work at each level, against the top. Each is lowered by `optimism` standard deviations."""
+        logs = self.layout.grid(self.x)
+        if self.ready:
+            logs -= optimism * self.layout.deviations(self.P, self._row)
+        energies: Array = np.exp(logs[:, 0])
         return energies

@@ -1,11 +1,25 @@
 """A configuration once it has been checked."""
 
-from dataclasses import dataclass, field, fields
+from collections import ChainMap
+from collections.abc import Mapping
+from dataclasses import dataclass, field, fields, replace
+from functools import cached_property
 from typing import Literal
 
 from dvfsd.core.program import Name
 from dvfsd.core.readings import PowerTable, Sensors, SourceSpec
-from dvfsd.goals import GoalSpec
+from dvfsd.core.units import WATTS
+from dvfsd.goals import GOALS, GoalKeys, GoalSpec
+
+
+class _PowerCap(GoalKeys):
+    """A cap is written as a goal, but it is held by a stage of its own."""
+
+    name, target_type, steers_uncore = "power", WATTS, True
+
+
+# All that `goal` may be.
+GOAL_KEYS: Mapping[str, type[GoalKeys]] = ChainMap({_PowerCap.name: _PowerCap}, GOALS)  # type: ignore[arg-type]
 
 
 @dataclass(frozen=True)
@@ -17,6 +31,20 @@ class Aim:
     min_khz: float | None = None
     max_khz: float | None = None
     max_celsius: float | None = None
+
+    @property
+    def caps_power(self) -> bool:
+        return self.goal.name == _PowerCap.name
+
+    @property
+    def has_a_cap(self) -> bool:
+        return bool(self.caps_power or self.max_celsius or self.max_khz)
+
+    @cached_property
+    def untargeted(self) -> "Aim":
+        """Equal for aims that differ only in their target."""
+        source = self.source and replace(self.source, target_s=0.0)
+        return replace(self, goal=replace(self.goal, target=None), source=source)
 
 
 @dataclass(frozen=True)
@@ -56,6 +84,10 @@ class WorkloadConfig:
         if self.pid:
             return Name("process", str(self.pid))
         return Name("unit", self.unit) if self.unit else Name("cgroup", self.cgroup) if self.cgroup else None
+
+    @property
+    def untargeted(self) -> "WorkloadConfig":
+        return replace(self, aim=self.aim.untargeted, battery_aim=self.battery_aim and self.battery_aim.untargeted)
 
     @property
     def fingerprint(self) -> str:

@@ -4,6 +4,8 @@ import logging
 import re
 from collections import Counter
 
+from dvfsd.core.errors import DvfsdError
+
 log = logging.getLogger("dvfsd")
 
 _ALWAYS_LOGGED_EPISODES = 3
@@ -32,8 +34,9 @@ class Problems:
         self._episodes: Counter[str] = Counter()
         self._announced: set[tuple[str, str]] = set()
 
-    def report(self, kind: str, subject: str, message: str) -> None:
-        self.counts[kind] += 1
+    def report(self, kind: str, subject: str, message: str, *, count: bool = True) -> None:
+        if count:
+            self.counts[kind] += 1
         key = (kind, subject)
         known, self.active[key] = key in self.active, printable(f"{subject}: {message}")
         if known:
@@ -61,3 +64,12 @@ class Problems:
         """The subject is gone, which is not to say that it got better."""
         self.active.pop((kind, subject), None)
         self._announced.discard((kind, subject))
+
+
+def fault_of(error: Exception, problems: Problems) -> str:
+    """What to say of one workload's failure. An error that dvfsd does not expect is a bug, and is counted."""
+    if isinstance(error, DvfsdError):
+        return str(error)
+    problems.counts["internal"] += 1
+    log.debug("traceback", exc_info=error)
+    return printable(f"dvfsd has a bug, {error!r}; please report it")

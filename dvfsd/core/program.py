@@ -1,6 +1,8 @@
 """What the daemon needs of a host to follow named programs. Linux and the simulator both provide it."""
 
-from typing import Literal, NamedTuple, Protocol
+import math
+from collections.abc import Callable, Mapping
+from typing import Literal, NamedTuple, Protocol, TypeAlias
 
 from dvfsd.core.arrays import Array
 
@@ -25,6 +27,10 @@ class Name(NamedTuple):
 ALL_JOBS = Name("job", "all")
 
 
+# The same for all that name one program, and different after it has restarted.
+PlaceKey: TypeAlias = tuple[str, int]
+
+
 class Place(NamedTuple):
     """A program that is running."""
 
@@ -32,7 +38,11 @@ class Place(NamedTuple):
     path: str  # one program lies inside another if its path does
     cpus: frozenset[int]  # where it may run
     life: int = 0  # differs after a restart
-    is_tenants: bool = False  # so less may be spent on following it
+    tenant: str = ""  # the user or the namespace whose it is, unless it is the administrator's
+
+    @property
+    def key(self) -> PlaceKey:
+        return self.path, self.life
 
     def contains(self, other: "Place") -> bool:
         return other.path.startswith(f"{self.path}/")
@@ -41,9 +51,10 @@ class Place(NamedTuple):
 class Usage(NamedTuple):
     """The CPU time of a program and all inside it, since the last reading."""
 
-    seconds: Array  # on each CPU of the topology
+    seconds: Mapping[int, float]  # on each CPU where it ran, by that CPU's index in the topology
     unplaced_s: float = 0.0  # on CPUs that are not known
     throttled: bool = False  # a quota has stopped it
+    quota_cpus: float = math.inf  # the CPU time that it may use each second
 
 
 class Watch(Protocol):
@@ -58,8 +69,11 @@ class Watch(Protocol):
 
 
 class Programs(Protocol):
-    def find(self, name: Name) -> list[Place]:
-        """Those that are running. Never blocks. Raises PresenceError if that cannot be known."""
+    def finder(self) -> Callable[[Name], list[Place]]:
+        """For one look at the host, however many names are asked for.
+
+        It gives those of a name that are running. It never blocks, and raises PresenceError if that cannot be known.
+        """
 
     def watch(self, place: Place, way: str) -> Watch:
         """On the present topology. `way` is one of WAYS. Raises PresenceError."""

@@ -10,6 +10,17 @@ from dvfsd.core.arrays import Array
 # Gives a workload's part of the work on each of its CPUs.
 Shares: TypeAlias = Callable[[], Array]
 
+# /proc/stat counts time in ticks of this length.
+STAT_TICK_S = 0.01
+# Because of those ticks, a CPU that never rested can show as little as this share of a step.
+SATURATED = 0.95
+# A smaller share of a CPU than this cannot be told from none.
+NEGLIGIBLE_LOAD = 0.01
+# A CPU that is less busy runs too little of any one program for its hardware counters to mean much.
+LEAST_COUNTED_BUSY = 0.25
+# Meters, counters and tables are good to about this factor, so a smaller difference is none.
+TOLERANCE = 1.02
+
 
 class Sample(NamedTuple):
     """What happened in the `seconds` before `now`."""

@@ -32,7 +32,7 @@ class Policy:
 
 
 class Band(NamedTuple):
-    """A floor and a ceiling for each policy. Never changed in place, so the same object is the same band."""
+    """A floor and a ceiling for each policy."""
 
     floor_khz: Array
     ceiling_khz: Array
@@ -106,6 +106,7 @@ class Steps:
         # Each policy's steps are moved to a range of their own, so that one search serves them all.
         self._offsets = np.arange(len(rows)) * 1e9
         self._flat = np.concatenate([np.add(row, offset) for row, offset in zip(rows, self._offsets, strict=True)])
+        self._starts = np.cumsum([0, *map(len, rows[:-1])])
         self.lowest_khz = np.array([row[0] for row in rows], dtype=float)
         self._highest_khz = np.array([row[-1] for row in rows], dtype=float)
 
@@ -115,6 +116,11 @@ class Steps:
         return rounded
 
     def round_down(self, khz: Array | float) -> Array:
-        wanted = np.minimum(np.maximum(khz, self.lowest_khz), self._highest_khz) + self._offsets
-        rounded: Array = self._flat[self._flat.searchsorted(wanted, side="right") - 1] - self._offsets
+        rounded: Array = self._flat[self._starts + self.index_down(khz)] - self._offsets
         return rounded
+
+    def index_down(self, khz: Array | float) -> Array:
+        """Of each policy's highest step that is no higher, or else of its lowest."""
+        wanted = np.minimum(np.maximum(khz, self.lowest_khz), self._highest_khz) + self._offsets
+        index: Array = self._flat.searchsorted(wanted, side="right") - 1 - self._starts
+        return index

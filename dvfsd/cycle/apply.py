@@ -1,14 +1,14 @@
-"""Hands each decision to the host, and knows which of it took effect."""
+"""Apply: hands each decision to the host, and knows which of it took effect."""
 
 import enum
-from collections.abc import Sequence
 
 import numpy as np
 
 from dvfsd.core.arrays import Array
 from dvfsd.core.backend import Backend
-from dvfsd.cycle.arbitrate.arbiter import Decision
-from dvfsd.cycle.workload import InForce, Workload
+from dvfsd.cycle.arbitrate import Decision
+from dvfsd.cycle.observe.host import InForce
+from dvfsd.cycle.workload import Workloads
 
 
 class Mode(enum.Enum):
@@ -18,6 +18,7 @@ class Mode(enum.Enum):
 
 
 class Applier:
+    decision: Decision  # the last that was applied
     in_force: InForce
 
     def __init__(self, backend: Backend) -> None:
@@ -25,40 +26,41 @@ class Applier:
         self.unsteered: Array | None = None  # a mask of the policies that no band reaches, if there are any
         self._claim: object = None
 
-    def enlist(self, workloads: Sequence[Workload]) -> None:
-        """Takes the policies that these need in the present mode, and gives the others back."""
-        topology, nothing = self._backend.topology, np.zeros(len(self._backend.topology.policies), dtype=bool)
-        limited = [w for w in workloads if w.capping or w.aim.min_khz]
-        needy = {Mode.STEERING: workloads, Mode.HOLDBACK: limited, Mode.RELEASED: []}[self.mode]
-        self.claimed: Array = np.any([nothing, *(w.mask for w in needy)], axis=0)
-        capping = np.any([nothing, *(w.mask for w in workloads if w.capping)], axis=0)
-        if (claim := (topology, self.claimed.tobytes(), capping.tobytes())) != self._claim:
-            self._claim, self._uncore_khz = claim, dict[int, float]()
-            self._backend.claim(self.claimed, capping)
+    def claim(self, workloads: Workloads, mode: Mode) -> None:
+        """Takes the policies that the workloads need in that mode, and gives the others back."""
+        self.mode, topology = mode, workloads.topology
+        capping = [workload for workload in workloads.running if workload.aim.has_a_cap]
+        needy = {
+            Mode.STEERING: list(workloads.running),
+            Mode.HOLDBACK: capping + [workload for workload in workloads.running if workload.aim.min_khz],
+            Mode.RELEASED: [],
+        }
+        self.claimed, capped = workloads.covered_by(needy[mode]), workloads.covered_by(capping)
+        if (claim := (topology, self.claimed.tobytes(), capped.tobytes())) != self._claim:
+            self._claim = claim
+            self._backend.claim(self.claimed, capped)
             self._backend.apply_uncore({})
-            self._open = self.decision = Decision(topology.open_band, {}, nothing.astype(int))
-            self.look()
+            self.decision = Decision(topology.open_band, {}, np.zeros(len(topology.policies), dtype=int))
+            self.find_unsteered()
 
-    def apply(self, decision: Decision, now: float) -> None:
-        decision = self._open if self.mode is Mode.RELEASED else decision
-        self._backend.apply(decision.band, now)
-        if decision is not self.decision:
-            if decision.uncore_khz != self._uncore_khz:
-                self._uncore_khz = decision.uncore_khz
+    def apply(self, decision: Decision | None, now: float) -> None:
+        """None is no change. The backend is called even so, since it may have a write to finish."""
+        if decision and self.mode is not Mode.RELEASED:
+            self._backend.apply(decision.band, now)
+            if decision.uncore_khz != self.decision.uncore_khz:
                 self._backend.apply_uncore(decision.uncore_khz)
             self.decision = decision
-            self._note()
+            self._note_in_force()
+        else:
+            self._backend.apply(self.decision.band, now)
 
-    def look(self) -> None:
-        """Finds the policies that cannot be steered just now."""
+    def find_unsteered(self) -> None:
         backend, hands_off, self.unsteered = self._backend, self._backend.hands_off(), None
         if hands_off or backend.dry_run:
-            self.unsteered = np.array(
-                [backend.dry_run or p.number in hands_off for p in backend.topology.policies]
-            )
-        self._note()
+            self.unsteered = np.array([backend.dry_run or p.number in hands_off for p in backend.topology.policies])
+        self._note_in_force()
 
-    def _note(self) -> None:
+    def _note_in_force(self) -> None:
         (_, ceiling_khz), uncore_khz, ranks = self.decision
         if self.unsteered is not None:
             ceiling_khz = np.where(self.unsteered, self._backend.topology.top_khz, ceiling_khz)

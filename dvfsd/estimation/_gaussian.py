@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from dvfsd.estimation._algebra import Array, Batch, Single, apply
+from dvfsd.estimation._scalar import scalar_update
 
 _LOG_2PI = math.log(2 * math.pi)
 
@@ -97,6 +98,11 @@ class Gaussian:
             R = np.where(seen & seen.swapaxes(0, 1), R, layout.matrix("I", np.eye(len(y))))
 
         PHt = mul(P, H.swapaxes(0, 1))
+        if H.shape == (1, self._n):
+            # The copies leave alone any x and P that the caller has kept.
+            self._x, self._P = self._x.copy(), P.copy()
+            variance = scalar_update(self._x[:, 0], self._P, H[0], y.item(), R.item())
+            return Innovation(layout, y, np.array([[variance]]), PHt / variance, seen)
         # S = H P Hᵀ + R
         S = mul(H, PHt) + R
         # K = P Hᵀ S⁻¹

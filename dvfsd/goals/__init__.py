@@ -1,4 +1,4 @@
-"""One module for each goal: observations in, a need out, no I/O.
+"""One module for each goal: an observation in, a plan out, and no I/O.
 
 Every module here whose name has no leading underscore is loaded, and its Goal is known by its `name`.
 """
@@ -6,34 +6,9 @@ Every module here whose name has no leading underscore is loaded, and its Goal i
 import pkgutil
 from importlib import import_module
 
-from dvfsd.goals._base import (
-    GOALS,
-    LEAST_READ,
-    Average,
-    Context,
-    Goal,
-    GoalSpec,
-    Observation,
-    Rates,
-    Report,
-    State,
-)
-from dvfsd.goals._plan import WRITES_IN_HAND, WRITES_PER_S
+from dvfsd.goals._base import GOALS, Context, Goal, GoalKeys, GoalSpec, Observation, Rates, Report, State, Wake
 
-__all__ = [
-    "GOALS",
-    "LEAST_READ",
-    "WRITES_IN_HAND",
-    "WRITES_PER_S",
-    "Average",
-    "Context",
-    "Goal",
-    "GoalSpec",
-    "Observation",
-    "Rates",
-    "Report",
-    "State",
-]
+__all__ = ["GOALS", "Context", "Goal", "GoalKeys", "GoalSpec", "Observation", "Rates", "Report", "State", "Wake"]
 
 for _module in pkgutil.iter_modules(__path__):
     if not _module.name.startswith("_"):

@@ -7,19 +7,16 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import ClassVar, Literal, NamedTuple
 
+from dvfsd.beliefs.balance import Samples
 from dvfsd.beliefs.beliefs import Beliefs
-from dvfsd.beliefs.levels import Need, Setting
-from dvfsd.beliefs.noise import Noise
+from dvfsd.beliefs.levels import Setting
 from dvfsd.core.arrays import Array
+from dvfsd.core.plan import OPEN, Plan
 from dvfsd.core.readings import Reading
 from dvfsd.core.units import Quantity
 from dvfsd.estimation import InnovationMonitor
 
 GOALS: dict[str, type["Goal"]] = {}
-# A CPU that is less busy runs too little of any one program for its counters to mean much.
-LEAST_READ = 0.25
-# After this long without a surprise, and with a drift of under 1 % in a second, a goal needs fewer steps.
-_CALM_S, _CALM_DRIFT, _CALM_INTERVALS = 5.0, 1e-4, 3
 
 
 @dataclass(frozen=True)
@@ -34,7 +31,6 @@ class Context(NamedTuple):
     interval_s: float
     has_source: bool = False
     is_program: bool = False  # one program, and not all the work on some CPUs
-    rungs_in_a_rank: int = 0  # for a cap: how many levels each priority has, from the highest up
 
 
 class Rates(NamedTuple):
@@ -47,20 +43,41 @@ class Rates(NamedTuple):
 
 
 class Observation(NamedTuple):
-    """A workload's last step. Arrays have an entry for each CPU that it could run on, in a fixed order."""
+    """All that happened since the goal's last turn, which may be several steps ago.
+
+    Arrays have an entry for each CPU that the workload could run on, in a fixed order.
+    """
 
     now: float
     seconds: float
+    steps: int
     review: bool  # true about once a second
-    busy: Array  # its own share of each CPU
-    clocks: Array  # as delivered, in shares of the top step
+    busy: Array  # its own mean share of each CPU
+    last_step_s: float
+    last_busy: Array  # its share in the last step alone
+    samples: Samples | None  # each step since the last review. Given at a review, if the goal `follows_load`
     throttled: bool  # a quota stops it, so time that looks idle is no slack
+    quota_cpus: float  # the CPU time that it may use each second, which is infinite without a quota
     reading: Reading | None  # from the source, if it had news
     rates: Rates | None  # if the goal `wants_counts`, and they had news
-    watts: float  # its own since they were last read, or NaN. Read at reviews, or if it `reads_watts`
-    # These two are given when the watts are.
-    setting: Setting | None  # the slowest that it ran at, if that is not what the goal asked for
-    levels: Array | None  # each CPU's ceiling, if they may not be what the goal asked for
+    # The rest are given at a review, and at every turn if the goal `reads_watts`.
+    watts: float = math.nan  # its own, since they were last given
+    levels: Array | None = None  # each CPU's ceiling while the workload ran there
+    settings: Mapping[Setting, float] = {}  # those that set its pace, each with its share of the time
+    as_planned: bool = True  # nothing else raised or lowered its clocks
+
+
+class Wake(NamedTuple):
+    """When a goal wants its next turn. It gets one at each review in any case.
+
+    The guard gives it one sooner if its load, which is in CPUs at the top step, passes a limit.
+    """
+
+    after_s: float = math.inf
+    look_s: float = math.inf  # how often the guard must look
+    most_load: float = math.inf  # for the smoothed load
+    most_jump: float = math.inf  # for the excess of one step's load over that
+    most_busy: float = math.inf  # for its share of any one CPU
 
 
 class State(enum.StrEnum):
@@ -86,71 +103,56 @@ class Report(NamedTuple):
     monitor: InnovationMonitor | None = None
 
 
-class Goal(ABC):
-    """Subclass this in a new module to add a goal. The class attributes define its configuration keys."""
+class GoalKeys:
+    """What the configuration may say of a goal."""
 
     name: ClassVar[str]
     target_type: ClassVar[Quantity | None] = None
     options: ClassVar[Mapping[str, tuple[Quantity, float]]] = {}  # further keys, with their defaults
-    reads: ClassVar[Literal["counter", "histogram"] | None] = None
+    reads: ClassVar[Literal["counter", "histogram"] | None] = None  # what its source must give
     default_source: ClassVar[str | None] = None
-    caps_power: ClassVar[bool] = False  # its ceiling wins over other workloads
-    reads_watts: ClassVar[bool] = False
     steers_uncore: ClassVar[bool] = False
+
+
+class Goal(GoalKeys, ABC):
+    """Subclass this in a new module to add a goal. At each of its turns it believes, plans, and says when to wake."""
+
+    reads_watts: ClassVar[bool] = False
     serves: ClassVar[bool] = False  # its work wakes on any idle CPU, and no request waits for another CPU's
-    follows_load = True  # it needs the demand model at each step, and not only at reviews
-    wants_counts = False
+    follows_load = True  # it needs the load of each step, and how that is spread over the CPUs
+    wants_counts = False  # it has a use for the CPUs' hardware counters just now
     lost_s: float | None = None  # the time that it believes it has cost its program, if it keeps that account
-    reading_gap_s = 0.0  # between reviews, it has no use for readings that are closer together
 
     def __init_subclass__(cls) -> None:
         if "name" in vars(cls):
             GOALS[cls.name] = cls
 
     def __init__(self, spec: GoalSpec, context: Context) -> None:
+        beliefs = context.beliefs
         self.target, self.interval_s = spec.target or 0.0, context.interval_s
-        self.levels, self.load = context.beliefs.levels, context.beliefs.load
-        self.setting = self.levels.top
-        self.next_s: float | None = None  # `plan` may ask for its next step after another time than the interval
+        self.levels, self.load, self.balance = beliefs.levels, beliefs.load, beliefs.balance
+
+    def retarget(self, target: float) -> None:
+        """All that it has learned, and all that it owes, stays."""
+        self.target = target
 
     def believe(self, seen: Observation) -> None:  # noqa: B027
-        """Bring the goal's own beliefs up to date. The demand model already is."""
+        """Brings the goal's own beliefs up to date. `load` and `balance` already are."""
 
     @abstractmethod
-    def plan(self, seen: Observation) -> Need:
-        """For the next step. Return the same object again when nothing changes."""
+    def plan(self, seen: Observation) -> Plan:
+        """Until its next turn."""
 
-    def rest(self, seen: Observation) -> Need:
-        """Called in place of both while the workloads are idle, when the next step is a second away."""
+    def wake(self) -> Wake:
+        return Wake(self.interval_s)
+
+    def rest(self, seen: Observation) -> Plan:
+        """Called in place of those three while the host is idle, when the next step is a second away."""
         self.pause()
-        return self.levels.open
+        return OPEN
 
-    def pause(self) -> None:
-        """The band is open, and steps go by that the goal does not see."""
-        self.setting = self.levels.top
-
-    def resume(self, level: int, watts: float = math.nan) -> Need:
-        """The first need, when the goal takes over from one that was at `level`."""
-        return self.levels.open
-
-    def pace_s(self, calm_s: float, noise: Noise) -> float:
-        calm = calm_s > _CALM_S and noise.drift < _CALM_DRIFT
-        return max(min(_CALM_INTERVALS * self.interval_s, 0.5) * calm, self.interval_s)
+    def pause(self) -> None:  # noqa: B027
+        """The band is open, and time goes by that the goal does not see."""
 
     @abstractmethod
     def report(self) -> Report: ...
-
-
-class Average:
-    """A mean that fades over `memory_s`, of an amount for each unit of weight."""
-
-    def __init__(self, memory_s: float) -> None:
-        self.memory_s, self.amount, self.weight = memory_s, 0.0, 0.0
-
-    def add(self, seconds: float, amount: float, weight: float) -> None:
-        keep = self.memory_s / (self.memory_s + seconds)
-        self.amount, self.weight = keep * self.amount + amount, keep * self.weight + weight
-
-    @property
-    def mean(self) -> float:
-        return self.amount / self.weight if self.weight > 1e-12 else 0.0

@@ -4,7 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from dvfsd.beliefs.noise import Noise
 from dvfsd.core.arrays import Array
+from dvfsd.core.plan import WRITES_IN_HAND, WRITES_PER_S
 
 # A setting is tried while it may be the cheapest, by this many standard deviations of its doubt.
 OPTIMISM = 1.5
@@ -14,8 +16,10 @@ CAUTION = 0.5
 SPENT = 0.85
 # The cost of a setting that must not be used. Infinity would make NaN of the mixes.
 BARRED = 1e9
-# Each limit that is written interrupts a CPU. A policy gets this many a second, and a few in hand for a surprise.
-WRITES_PER_S, WRITES_IN_HAND = 2.8, 6.0
+# A workload has settled after this long without a surprise, if its drift is under 1 % in a second.
+_SETTLED_S, _SETTLED_DRIFT = 5.0, 1e-4
+# It is then planned only at every third interval, but at least twice a second.
+_SETTLED_INTERVALS, _LONGEST_TURN_S = 3, 0.5
 
 
 class Mix(NamedTuple):
@@ -31,11 +35,11 @@ class Mix(NamedTuple):
 
 def cheapest_mix(cost: Array, use: Array, limit: float) -> Mix:
     """The least mean `cost` whose mean `use` is at most `limit`. If there is none, the least `use`."""
-    within = np.flatnonzero(use <= limit)
+    within = (use <= limit).nonzero()[0]
     if not len(within):
         return Mix(least := int(use.argmin()), least)
     best = int(within[cost[within].argmin()])
-    beyond = np.flatnonzero(cost < cost[best])
+    beyond = (cost < cost[best]).nonzero()[0]
     if not len(beyond):
         return Mix(best, best)
     shares = (limit - use[within, None]) / (use[beyond] - use[within, None])
@@ -63,7 +67,20 @@ def plausible_speeds(log_speeds: Array) -> Array:
     return speeds
 
 
+def settled_pace_s(interval_s: float) -> float:
+    return max(interval_s, min(_SETTLED_INTERVALS * interval_s, _LONGEST_TURN_S))
+
+
+def pace_s(interval_s: float, calm_s: float, noise: Noise) -> float:
+    """The time until a job's next turn."""
+    if calm_s <= _SETTLED_S or noise.drift >= _SETTLED_DRIFT:
+        return interval_s
+    return settled_pace_s(interval_s)
+
+
 class WriteBudget:
+    """A token bucket. An urgent write is never refused, and leaves a debt."""
+
     def __init__(self) -> None:
         self._in_hand = WRITES_IN_HAND
 

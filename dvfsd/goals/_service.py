@@ -5,23 +5,32 @@ from abc import abstractmethod
 
 import numpy as np
 
+from dvfsd.beliefs.balance import Samples
 from dvfsd.beliefs.host_clock import HostClock
-from dvfsd.beliefs.levels import Need
-from dvfsd.beliefs.load import SATURATED, TICK_S
+from dvfsd.beliefs.levels import Setting
 from dvfsd.beliefs.noise import SURPRISE
+from dvfsd.beliefs.queueing import wait_chance
 from dvfsd.beliefs.service_watts import ServiceWatts
-from dvfsd.beliefs.tail import wait_chance
 from dvfsd.core.arrays import Array
-from dvfsd.goals._base import Context, Goal, GoalSpec, Observation
+from dvfsd.core.horizons import RECENT_S
+from dvfsd.core.plan import OPEN, Plan
+from dvfsd.core.readings import NEGLIGIBLE_LOAD, SATURATED
+from dvfsd.goals._base import Context, Goal, GoalSpec, Observation, Wake
 from dvfsd.goals._plan import BARRED, CAUTION, WriteBudget, cheapest_levels
 
-# A plan is a level for each of these loads on a server, which are finer than any table of P-states.
+# The table has a level for each of these loads on a server, which are finer than any list of P-states.
 _CELLS = 64
 LOADS: Array = (np.arange(_CELLS + 1) + 0.5) / _CELLS
+# A clock is read to within about this share of the top step.
+_CLOCK_ERROR = 0.01
+# The excess of a surge is never taken to be more than this many times what a CPU can do.
+_MOST_EXCESS = 2.0
+# The usual period of a CPU quota, within which a burst must fit.
+_QUOTA_PERIOD_S = 0.1
 
 
 class Service(Goal):
-    """At a review the plan is made for every load, so a step has only to look its level up.
+    """At a review it makes a table with a level for every load. In between, it sleeps until the load outgrows its level.
 
     A ceiling rises at once. It falls at a review or when a surge is over, if there are writes in hand.
     """
@@ -36,6 +45,8 @@ class Service(Goal):
         self.floor = 0
         self.patience_s = 0.0  # the backlog that may build before it counts as a surge
         self.metered = True  # false while the meter has yet to show what the host draws by itself
+        self.throttled = False  # within the last RECENT_S
+        self._throttled_at = -math.inf
         self.pause()
 
     @abstractmethod
@@ -46,112 +57,146 @@ class Service(Goal):
     def penalties(self) -> Array | None:
         """The price of the tail, as [level, one of LOADS], in the top step's energies. None opens the ceiling."""
 
-    def work_done(self) -> tuple[float, float]:
+    def margin(self) -> float:
+        """How much of the load that is expected, over all servers, is beyond the filter's level."""
+        return 0.0
+
+    def work_done(self, samples: Samples) -> tuple[float, float]:
         """Since the last review, and in how many requests. Only some of the work follows the clock."""
-        load = self.load
-        work = float(np.vdot(load.recent_busy, np.sqrt(load.recent_clocks))) / len(load.recent_busy)
-        return work * load.span_s, math.inf
+        work = float(np.vdot(samples.busy, np.sqrt(samples.clocks))) / len(samples.busy)
+        return work * samples.seconds, math.inf
 
     def pause(self) -> None:
-        super().pause()
-        self._need, self.level, self._cell = self.levels.open, self.levels.top.core, _CELLS
-        self._plan: Array | None = None
+        self.level = self.levels.top.core  # for most of its CPUs
+        self._plan, self._planned_floor = OPEN, 0
+        self._ceiling: int | Array = self.level  # for each CPU, if they differ
+        self._table: Array | None = None  # a level for each of LOADS
+        self._cell = _CELLS  # the place in it that is in use
         self._offsets: Array | None = None  # in cells, where CPUs have loads of their own
-        self._asked: list[int] = []
-        self._backlog_s, self._excess, self._unsettled = 0.0, 0.0, False
+        self._step_levels: list[int] = []  # since the last review
+        self._backlog_s = self._excess = 0.0
+        self._may_fall = False  # before the next review, since a surge or a lack of writes is holding it up
 
     def believe(self, seen: Observation) -> None:
-        self._asked.append(self.level)
-        if not seen.review:
+        self._step_levels += [self.level] * seen.steps
+        if seen.throttled:
+            self._throttled_at = seen.now
+        self.throttled = 0 <= seen.now - self._throttled_at < RECENT_S
+        if not seen.samples or seen.levels is None:
             return
-        load, shares, asked, self._asked = self.load, self.levels.shares, self._asked, []
-        levels, (work, requests) = self._need.ceiling if seen.levels is None else seen.levels, self.work_done()
-        if self.floor or len(asked) != len(load.recent_busy):
+        samples, shares, (work, requests) = seen.samples, self.levels.shares, self.work_done(seen.samples)
+        step_levels, self._step_levels = self._step_levels, []
+        if self.floor or len(step_levels) != len(samples.busy):
             return
-        self.host.review(load, np.minimum(shares[asked][:, None], shares[levels]))
+        self.host.update(samples, np.minimum(shares.take(step_levels)[:, None], shares.take(seen.levels)))
         if not seen.watts > 0:
             return
         # While the governor chooses lower clocks by itself, the power says nothing about the ceiling.
         if binding := self.host.held > 1 / 2:
-            busy = np.bincount(np.broadcast_to(levels, load.busy.shape), load.busy, len(shares))
-            if self._watts.add(load.span_s, seen.watts, work, busy, requests):
+            busy = np.bincount(seen.levels, samples.mean_busy, len(shares))
+            if self._watts.add(samples.seconds, seen.watts, work, busy, requests):
                 self._energies = self._watts.energies(CAUTION)
         self.metered = self._watts.ready or not binding
 
-    def plan(self, seen: Observation) -> Need:
+    def plan(self, seen: Observation) -> Plan:
         self._writes.earn(seen.seconds)
-        if seen.review:
-            self._replan()
-        if self._plan is None:
+        if seen.review or self.throttled:
+            self._make_table(seen.quota_cpus)
+        if self._table is None:
+            self._may_fall = False
             return self._ask(self.levels.top.core, self.levels.top.core)
-        cell, surging = min(max(int(self.expected_load() * _CELLS), 0), _CELLS), self._surging(seen)
-        may_fall, self._unsettled = seen.review or self._unsettled, surging is not None
-        if not (may_fall or self._unsettled or cell > self._cell):
-            return self._need
-        self._cell = cell = cell if may_fall else max(cell, self._cell)
-        level = int(self._plan[cell])
-        ceiling = level if self._offsets is None else self._plan.take(cell + self._offsets, mode="clip")
-        if surging is not None:
-            ceiling = np.maximum(ceiling, surging * self._surge_level(seen))
+        cell, surge = min(max(int(self.expected_load() * _CELLS), 0), _CELLS), self._surge_level(seen)
+        self._cell = cell if seen.review or self._may_fall else max(cell, self._cell)
+        self._may_fall = bool(surge)
+        level = int(self._table[self._cell])
+        if self._is_program:
+            return self._ask(level, level)._replace(saturated_speed=self.levels.shares.item(surge) if surge else 0.0)
+        ceiling = level if self._offsets is None else self._table.take(self._cell + self._offsets, mode="clip")
+        if surge:
+            ceiling = np.where(seen.last_busy >= SATURATED, np.maximum(ceiling, surge), ceiling)
         return self._ask(level, ceiling)
 
-    def _replan(self) -> None:
-        load, host, shares, penalties = self.load, self.host, self.levels.shares, self.penalties()
-        if penalties is None:
-            self._plan = None
+    def wake(self) -> Wake:
+        table, top = self._table, self.levels.top.core
+        if table is None or (self._offsets is None and table[self._cell] == top):
+            return Wake(look_s=self.interval_s)
+        if self._may_fall or self._excess:
+            return Wake(self.interval_s / 2, self.interval_s)
+        next_cell = self._cell + 1 if self._offsets is not None else table.searchsorted(table[self._cell], "right")
+        most_load = next_cell / _CELLS * self.balance.servers - self.margin()
+        most_jump = SURPRISE * self.load.next_sample(self.interval_s)[1]
+        return Wake(math.inf, self.interval_s, most_load, most_jump, SATURATED)
+
+    def _make_table(self, quota_cpus: float) -> None:
+        shares, self._table, self._offsets = self.levels.shares, None, None
+        if (penalties := self.penalties()) is None or self.throttled:
             return
         # A ceiling saves only while the governor would go above it, and Cantelli's inequality bounds how often.
-        reached = 1 / (1 + (np.maximum(shares - host.mean, 0.0) / (host.deviation + TICK_S)) ** 2)
+        reached = 1 / (1 + (np.maximum(shares - self.host.mean, 0.0) / (self.host.deviation + _CLOCK_ERROR)) ** 2)
         energies = np.zeros(len(shares))
-        np.cumsum((self._energies[1:] - self._energies[:-1]) * reached[:-1], out=energies[1:])
+        np.add.accumulate((self._energies[1:] - self._energies[:-1]) * reached[:-1], out=energies[1:])
         energies[: self._efficient] = BARRED
-        self._plan, self._offsets = cheapest_levels(energies[:, None] + penalties), None
-        if self._is_program:
-            return
-        excess, quiet = load.own - load.usual / load.servers, load.own < TICK_S
-        # A service's next request may go to any CPU, so only other work gets less than the common ceiling.
-        apart = (excess if self.serves else abs(excess)) > SURPRISE * load.own_deviation
-        if np.count_nonzero(apart) or np.count_nonzero(quiet):
-            # A ceiling on an idle CPU saves nothing, and would slow whatever moves there next.
-            self._offsets = np.where(quiet, _CELLS, np.ceil(excess * apart * _CELLS).astype(int))
-            if len(self.levels.topology.policies) < len(quiet):
-                self._offsets[quiet & self.levels.topology.per_cpu(self.levels.topology.highest(~quiet))] = 0
+        costs = energies[:, None] + penalties
+        if quota_cpus < math.inf:
+            # The same work takes more CPU time at a lower clock, and must still fit in the quota.
+            loads = LOADS * self.balance.servers
+            bursts = loads + SURPRISE * self.load.noise(loads, _QUOTA_PERIOD_S)
+            costs[:-1][bursts > quota_cpus * shares[:-1, None]] = math.inf
+        self._table = cheapest_levels(costs)
+        if not self._is_program:
+            self._offsets = self._own_offsets()
 
-    def _surging(self, seen: Observation) -> Array | None:
-        """The saturated CPUs, once the queue behind them may have outgrown the goal's patience.
+    def _own_offsets(self) -> Array | None:
+        balance, topology = self.balance, self.levels.topology
+        excess, idle = balance.by_cpu - balance.usual / balance.servers, balance.by_cpu < NEGLIGIBLE_LOAD
+        # A service's next request may go to any CPU, so only other work gets less than the common ceiling.
+        apart = (excess if self.serves else abs(excess)) > SURPRISE * balance.by_cpu_deviation
+        if not np.count_nonzero(apart | idle):
+            return None
+        offsets = np.where(apart, np.ceil(excess * _CELLS), 0).astype(int)
+        if np.count_nonzero(idle):
+            # A ceiling on an idle clock saves nothing, and would slow whatever moves there next.
+            offsets[idle] = np.where(topology.per_cpu(topology.highest(~idle))[idle], 0, _CELLS)
+        return offsets
+
+    def _surge_level(self, seen: Observation) -> int:
+        """For the saturated CPUs, once the queue behind them may have outgrown the goal's patience. Otherwise 0.
 
         Saturation hides how much load is in excess. It is taken to be as much again as the room that it has just
         used up, and to double with each step that it lasts.
         """
-        load = self.load
-        if not load.saturated:
+        balance, shares, busy = self.balance, self.levels.shares, seen.last_busy
+        if busy[busy.argmax()] < SATURATED:
             self._backlog_s = self._excess = 0.0
-            return None
-        room = float(self.levels.shares[self.level]) - load.usual / load.servers
-        self._excess = min(max(2 * self._excess, room, load.spread), 2.0)
-        waiting = float(wait_chance(float(np.add.reduce(seen.busy)) / load.servers, load.servers))
-        self._backlog_s += waiting * self._excess * seen.seconds
-        return seen.busy >= SATURATED if self._backlog_s > self.patience_s else None
+            return 0
+        room = shares.item(self.level) - balance.usual / balance.servers
+        self._excess = excess = min(max(2 * self._excess, room, balance.burstiness), _MOST_EXCESS)
+        utilisation = float(np.add.reduce(busy)) / balance.servers
+        self._backlog_s += float(wait_chance(utilisation, balance.servers)) * excess * seen.last_step_s
+        if self._backlog_s <= self.patience_s:
+            return 0
+        if utilisation >= SATURATED:
+            # Chance seldom fills every server, so then the excess of each is added.
+            excess *= balance.servers
+        return int(self.levels.reaching(shares[self.level] + excess))
 
-    def _surge_level(self, seen: Observation) -> int:
-        """Enough for the excess. Chance seldom fills a whole pool, so then each server's excess is added."""
-        shares, servers = self.levels.shares, self.load.servers
-        full = np.add.reduce(seen.busy) >= SATURATED * servers
-        return int(shares[:-1].searchsorted(shares[self.level] + self._excess * (servers if full else 1)))
-
-    def _ask(self, level: int, ceiling: Array | int) -> Need:
-        before, floor = self._need, max(self.floor, self._efficient)
-        if isinstance(ceiling, int) and isinstance(before.ceiling, int):
-            writes, rises = float(ceiling != before.ceiling), ceiling > before.ceiling
+    def _ask(self, level: int, ceiling: Array | int) -> Plan:
+        floor, before = max(self.floor, self._efficient), self._ceiling
+        if isinstance(ceiling, int) and isinstance(before, int):
+            writes, rises = 0.0 if ceiling == before else 1.0, ceiling > before
         else:
-            highest, cpus = self.levels.topology.highest, self.load.busy.shape
-            change = highest(np.broadcast_to(ceiling, cpus)) - highest(np.broadcast_to(before.ceiling, cpus))
+            highest, zeros = self.levels.topology.highest, np.zeros(len(self.balance.by_cpu))
+            change = highest(zeros + ceiling) - highest(zeros + before)
             writes, rises = np.count_nonzero(change) / len(change), bool(change[change.argmax()] > 0)
-        writes += floor != before.floor
-        if not writes:
-            self.level = level
-        elif self._writes.spend(writes, urgent=rises or floor > before.floor):
-            self.level, self._need = level, Need(ceiling, floor)
-        else:
-            self._unsettled = True
-        return self._need
+        if floor != self._planned_floor:
+            writes, rises = writes + 1, rises or floor > self._planned_floor
+        if writes and not self._writes.spend(writes, urgent=rises):
+            self._may_fall = True
+            return self._plan
+        self.level = level
+        if writes:
+            self._ceiling, self._planned_floor = ceiling, floor
+            self._plan = self.levels.plan(Setting(level, self.levels.top.uncore), floor)
+            if not isinstance(ceiling, int):
+                self._plan = self._plan._replace(split=tuple(self.levels.shares.take(ceiling).tolist()))
+        return self._plan

@@ -4,32 +4,35 @@ import math
 
 import numpy as np
 
-from dvfsd.beliefs.levels import Need, Setting
-from dvfsd.beliefs.load import SATURATED
-from dvfsd.beliefs.noise import TOLERANCE
+from dvfsd.beliefs.levels import Setting
 from dvfsd.beliefs.rate import SLOW_GAP_S, Rate
 from dvfsd.beliefs.watts import Watts
-from dvfsd.core.arrays import Array
-from dvfsd.core.horizons import MINUTE_S
-from dvfsd.core.readings import Reading
+from dvfsd.core.arrays import Array, clamp
+from dvfsd.core.horizons import MINUTE_S, Average
+from dvfsd.core.plan import OPEN, Plan
+from dvfsd.core.readings import SATURATED, TOLERANCE, Reading
 from dvfsd.core.units import RATE_PER_S
-from dvfsd.goals._base import Average, Context, Goal, GoalSpec, Observation, Report, State
-from dvfsd.goals._plan import BARRED, OPTIMISM, WriteBudget, cheapest_mix, plausible_speeds
+from dvfsd.goals._base import Context, Goal, GoalSpec, Observation, Report, State, Wake
+from dvfsd.goals._plan import BARRED, OPTIMISM, WriteBudget, cheapest_mix, pace_s, plausible_speeds, settled_pace_s
 from dvfsd.goals._supply import Supply
 from dvfsd.goals.demand import Demand
 
 # The rate wanders, and the promise is "at least", so aim a little high.
 _HEADROOM, _HEADROOM_PER_DRIFT = 1.002, 0.04
+# A larger drift than this is a change of phase, which no headroom would cover.
+_MOST_COVERED_DRIFT = 0.01
 # A counter of whole items leaves the progress in doubt, which this many more in each window make up for.
 _HEADROOM_ITEMS = 0.03
 # The promise is kept over this many of the counter's gaps, and at least a second.
 _WINDOW_GAPS = 10
 # Debt is repaid within this share of that window. Neither it nor credit may pass this share of the window's work.
 _REPAY, _MOST_DEBT = 0.35, 0.12
+# When two settings share the time, the error of each dwell is made up within about this long.
+_SHARING_S = 0.35
 # Two settings that share time far apart make the rate uneven. This is the price of that, against watts.
 _UNEVEN = 0.5
-# The rate that is reported is a mean over at least this long.
-_RATE_S = 3.0
+# The rate that is reported is a mean over at least this long, this many items, and this many of the counter's gaps.
+_REPORT_S, _REPORT_ITEMS, _REPORT_GAPS = 3.0, 10, 5
 # A counter is taken to be as slow as Prometheus's usual scrape until it has shown a gap.
 _FIRST_GAP_S = 15.0
 # With no writes in hand, the setting changes only for a larger error in the rate than this.
@@ -53,53 +56,70 @@ class Throughput(Goal):
         self._watts = beliefs.of(Watts, self.levels, beliefs.power)
         self._speed.interrupt()
         self._supply, self._keep_up = Supply(self.target), Demand(GoalSpec(), context)
-        self._rate, self._writes = Average(_RATE_S), WriteBudget()
-        self._uncounted_s = self._debt_items = self._unproven_items = self._done_items = self._owed = 0.0
-        self._last_gap_s = _FIRST_GAP_S
-        self._gap = Average(MINUTE_S / 2)
-        self._pinned = self._counting = False
+        self._rate, self._writes = Average(_REPORT_S), WriteBudget()
+        self.setting = self.levels.top
+        self._pinned = False  # the floor is raised to the ceiling
+        self._debt_items = 0.0  # how far it is behind the target
+        self._done_items = 0.0  # in the last turn
+        self._unproven_items = 0.0  # believed done since the last count, but not yet credited
+        self._sharing_error = 0.0  # the speed that the time-sharing of two settings owes
+        self._uncounted_s, self._last_gap_s = 0.0, _FIRST_GAP_S
+        self._gap = Average(MINUTE_S / 2)  # between changes of the counter
+        self._counting = False  # at the last turn
         self._refresh()
+
+    def retarget(self, target: float) -> None:
+        self.target = self._supply.target = target
 
     def believe(self, seen: Observation) -> None:
         self._measure(seen)
-        busiest = 1.0 if seen.throttled else float(seen.busy.max())
+        busiest = 1.0 if seen.throttled else seen.busy.item(seen.busy.argmax())
         # The threads of a pipeline take turns, and one that often sleeps hops about, so that no CPU looks full.
-        load = max(float(seen.busy.sum()), busiest) if self._is_program else busiest
+        load = max(float(np.add.reduce(seen.busy)), busiest) if self._is_program else busiest
         self._supply.update(seen.now, seen.seconds, busiest, load, seen.reading)
         self.follows_load = self._supply.starved
         if self._supply.starved:
             self._keep_up.believe(seen)
             return
-        speed, setting, instructions = self._speed, seen.setting or self.setting, seen.rates and seen.rates.total
-        done = speed.step(seen.seconds, seen.seconds, speed.layout.row(setting), seen.reading, instructions or 0.0)
+        speed, instructions = self._speed, seen.rates.total if seen.rates else 0.0
+        row = speed.layout.mean_row(seen.settings)
+        done = speed.step(seen.seconds, seen.seconds, row, seen.reading, instructions)
         if speed.counting:
-            self._done_items = self._proven(done, setting, seen.reading)
+            self._done_items = self._proven(done, min(seen.settings), seen.reading)
         if seen.watts > 0:
-            self._watts.update(seen.watts, self._watts.layout.row(setting), seen.seconds, seen.busy)
+            self._watts.update(seen.watts, self._watts.layout.mean_row(seen.settings), seen.seconds, seen.busy)
 
-    def plan(self, seen: Observation) -> Need:
+    def plan(self, seen: Observation) -> Plan:
         speed, was_counting, self._counting = self._speed, self._counting, self._speed.counting
         if self._supply.starved:
             self.pause()
-            testing = self._supply.testing
-            return self.levels.need(self.levels.top, pinned=True) if testing else self._keep_up.plan(seen)
+            return Plan(floor=1.0) if self._supply.testing else self._keep_up.plan(seen)
         if not speed.counting:
             self.setting, self._debt_items = self.levels.top, 0.0
-            return self.levels.open
+            return OPEN
         if seen.review or speed.calm_s < _SETTLING_S or not was_counting:
             self._refresh()
             # A workload that pauses would be given less than its ceiling by the governor.
             self._pinned = self._supply.busy < SATURATED or seen.throttled
             self.wants_counts = self._gap_s > SLOW_GAP_S or bool(self.levels.top.uncore)
-        self._choose(seen, self._done_items)
-        return self.levels.need(self.setting, pinned=self._pinned)
+        self._choose(seen)
+        return self.levels.plan(self.setting, self.setting.core if self._pinned else 0)
 
-    def rest(self, seen: Observation) -> Need:
+    def wake(self) -> Wake:
+        if self._supply.starved and not self._supply.testing:
+            wake = self._keep_up.wake()
+            after_s = min(wake.after_s, settled_pace_s(self.interval_s))
+            return wake._replace(after_s=after_s, most_busy=min(wake.most_busy, SATURATED))
+        if self._supply.testing or not self._speed.counting:
+            return Wake(self.interval_s)
+        return Wake(pace_s(self.interval_s, self._speed.calm_s, self._speed.item_noise))
+
+    def rest(self, seen: Observation) -> Plan:
         self._measure(seen)
         return super().rest(seen)
 
     def pause(self) -> None:
-        super().pause()
+        self.setting = self.levels.top
         self._speed.interrupt()
         self._debt_items = self._unproven_items = 0.0
 
@@ -130,42 +150,34 @@ class Throughput(Goal):
         self._unproven_items = 0.0 if counted else before + done * self._discount[setting]
         return done + before - self._unproven_items
 
-    def _choose(self, seen: Observation, done: float) -> None:
-        seconds, speed = seen.seconds, self._speed
-        gap_s = self._gap_s
-        due = (_HEADROOM + _HEADROOM_PER_DRIFT * math.sqrt(min(speed.item_noise.drift, 0.01))) * self.target
-        window_s = _WINDOW_GAPS * gap_s if gap_s > SLOW_GAP_S else 1.0
-        due += _HEADROOM_ITEMS / window_s
+    def _choose(self, seen: Observation) -> None:
+        window_s = _WINDOW_GAPS * self._gap_s if self._gap_s > SLOW_GAP_S else 1.0
+        drift = min(self._speed.item_noise.drift, _MOST_COVERED_DRIFT)
+        due = (_HEADROOM + _HEADROOM_PER_DRIFT * math.sqrt(drift)) * self.target + _HEADROOM_ITEMS / window_s
+        most_debt = _MOST_DEBT * window_s * due
         # Work done at a speed that we did not ask for earns no credit.
-        most = _MOST_DEBT * window_s * due
-        least = -most * (seen.setting is None)
-        self._debt_items = min(max(self._debt_items + due * seconds - done, least), most)
-        wanted = (due + self._debt_items / (_REPAY * window_s)) / speed.top_rate
-        speeds, width = self._speeds, self.levels.top.uncore + 1
+        most_credit = most_debt if seen.as_planned else 0.0
+        self._debt_items = clamp(self._debt_items + due * seen.seconds - self._done_items, -most_credit, most_debt)
+        wanted = (due + self._debt_items / (_REPAY * window_s)) / self._speed.top_rate
+
+        speeds, width, top = self._speeds, self.levels.top.uncore + 1, self.levels.top
         mix = cheapest_mix(self._cost * (1 + _UNEVEN * abs(speeds - wanted)), -speeds, -wanted)
+        present = speeds.item(self.setting.core * width + self.setting.uncore)
+        apart = speeds.item(mix.within) - speeds.item(mix.beyond)
         # Taking the nearer of the two, and carrying the error, shares the time between them. The debt carries it
         # too, but over a long window that alone would make each dwell so long that a whole window falls short.
-        present, apart = (
-            speeds[self.setting.core * width + self.setting.uncore],
-            speeds[mix.within] - speeds[mix.beyond],
-        )
-        self._owed = min(
-            max(self._owed + (wanted - present) * seconds * (1 - 1 / window_s) / _REPAY, -apart), apart
-        )
-        chosen = Setting(
-            *divmod(mix.beyond if (mix.share_beyond - 0.5) * apart > self._owed else mix.within, width)
-        )
+        error = self._sharing_error + (wanted - present) * seen.seconds * (1 - 1 / window_s) / _SHARING_S
+        self._sharing_error = error = min(max(error, -apart), apart)
+        chosen = Setting(*divmod(mix.beyond if (mix.share_beyond - 0.5) * apart > error else mix.within, width))
         if wanted >= speeds[-1]:
-            chosen = self.levels.top
-        elif self._debt_items >= most:
-            # The guard: with all the debt that is allowed, no belief is a reason to stay low.
-            chosen = max(chosen, self.setting._replace(core=min(self.setting.core + 1, self.levels.top.core)))
-        self._writes.earn(seconds)
-        error = present / (wanted + self._owed) - 1
-        pressing = abs(error) > _PRESSING * self._writes.scarcity
-        if chosen != self.setting and pressing and self._writes.spend(1 + self._pinned):
+            chosen = top
+        elif self._debt_items >= most_debt:
+            # With all the debt that is allowed, no belief is a reason to stay low.
+            chosen = max(chosen, self.setting._replace(core=min(self.setting.core + 1, top.core)))
+        self._writes.earn(seen.seconds)
+        pressing = abs(present / (wanted + error) - 1) > _PRESSING * self._writes.scarcity
+        if chosen != self.setting and pressing and self._writes.spend(2 if self._pinned else 1):
             self.setting = chosen
-        self.next_s = self.pace_s(speed.calm_s, speed.item_noise)
 
     def _measure(self, seen: Observation) -> None:
         self._uncounted_s += seen.seconds
@@ -175,7 +187,7 @@ class Throughput(Goal):
             self._uncounted_s = 0.0
         # A counter says nothing of the rate until it has missed a whole turn.
         elif reading.total or self._uncounted_s > 2 * max(self._gap.mean, reading.lag_s, self._last_gap_s):
-            self._rate.memory_s = max(_RATE_S, 10 / self.target, _WINDOW_GAPS / 2 * self._gap.mean)
+            self._rate.memory_s = max(_REPORT_S, _REPORT_ITEMS / self.target, _REPORT_GAPS * self._gap.mean)
             self._rate.add(self._uncounted_s, reading.total, self._uncounted_s)
             self._last_gap_s, self._uncounted_s = self._uncounted_s if reading.total else self._last_gap_s, 0.0
         if reading.total and self._speed.counting:

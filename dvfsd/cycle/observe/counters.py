@@ -1,17 +1,17 @@
 """The hardware counters, as each CPU's instructions for each busy second. All workloads share one set."""
 
 import math
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
 from dvfsd.core.arrays import Array
+from dvfsd.core.backend import Backend
 from dvfsd.core.errors import SourceError
 from dvfsd.core.horizons import RECENT_S
-from dvfsd.core.readings import CpuCounters, Sample
-from dvfsd.core.topology import Topology
+from dvfsd.core.readings import LEAST_COUNTED_BUSY, Counts, CpuCounters, Sample, SourceSpec
 from dvfsd.core.units import percent
-from dvfsd.goals import LEAST_READ
 
 # No CPU retires more instructions than this in a cycle.
 _MOST_IPC = 16.0
@@ -23,83 +23,105 @@ _LEAST_CYCLES, _LEAST_IDLE = 0.85, 0.08
 
 
 class Counted(NamedTuple):
+    """Totals since the start, so that each workload can take the difference over its own span. Arrays are by CPU."""
+
+    read_at: float
     seconds: float
     busy_s: Array
-    by_cpu: Array  # instructions for each busy second. NaN where a CPU was not read
-    misses: Array | None = None  # of the last cache, likewise
+    read_s: Array  # the part of the busy time for which there was a sound reading
+    instructions: Array  # in that time
+    misses: Array  # of the last cache, likewise. They stay 0 where they are not counted
+
+
+@dataclass
+class _Cycles:
+    """Fading sums over the CPUs that were read, in thousands."""
+
+    counted: float = 0.0
+    least: float = 0.0  # the busy time at the lowest clock that was seen
+    most: float = 0.0  # the same at the highest
+    if_never_idle: float = 0.0
+    seconds: float = 0.0
 
 
 class Counters:
-    def __init__(self, source: CpuCounters, topology: Topology, *, scaled: bool = True) -> None:
-        """`scaled` counts make up for the time in which the PMU counted something else."""
-        self._source, self._topology, self._scaled = source, topology, scaled
-        # Of late, over the CPUs that were read: the cycles, those of busy time at the lowest and the highest
-        # clock, and those of all the time.
-        self._cycles, self._checked_s = np.zeros(4), 0.0
-        self.fault, self._polled_at, self._overlong = "", math.inf, False
-        self._failing_s = self._seconds = 0.0
-        self._busy_s: Array | float = 0.0
-        self._khz = self._lowest_khz = self._highest_khz = topology.per_cpu(topology.top_khz)
+    """They are opened when they are first wanted."""
 
-    def poll(self, sample: Sample, asked: Array) -> Counted | None:
-        """Instructions for each cycle, times the clock. Neither depends on just when a page was written."""
-        # Counters run on while nobody asks, and the next counts then have cycles from before this span.
+    def __init__(self, backend: Backend, spec: SourceSpec | None) -> None:
+        self._backend, self._topology, self.spec = backend, backend.topology, spec
+        self._source: CpuCounters | None = None
+        self.totals, self.fault = Counted(-math.inf, 0.0, *np.zeros((4, len(backend.topology.cpus)))), ""
+        self._cycles = _Cycles()
+        self._polled_at, self._failing_s = math.inf, 0.0
+        self._overlong = False  # the next counts have cycles from time in which nobody asked
+        self._begin_span(self._topology.per_cpu(self._topology.top_khz))
+
+    def poll(self, sample: Sample, asked: Array) -> None:
+        self._source = self._source or self._backend.open_counters(self.spec, self._topology.cpus.tolist())
         self._overlong |= sample.now - self._polled_at > 1.5 * sample.seconds
-        self._seconds, self._polled_at = self._seconds + sample.seconds, sample.now
+        self._polled_at = sample.now
+        self._seconds += sample.seconds
         self._busy_s = busy_s = self._busy_s + sample.busy * sample.seconds
-        self._khz = khz = self._topology.per_cpu(sample.khz)
+        khz = self._topology.per_cpu(sample.khz)
         self._lowest_khz, self._highest_khz = np.minimum(self._lowest_khz, khz), np.maximum(self._highest_khz, khz)
-        wanted = asked & (busy_s >= LEAST_READ * self._seconds)
+        wanted = asked & (busy_s >= LEAST_COUNTED_BUSY * self._seconds)
         try:
             counts = self._source.poll(sample.now, wanted)
         except SourceError as error:
             self._failing_s += sample.seconds
-            self.fault = str(error) if self._failing_s >= _GRACE_S else self.fault
-            self._begin()
-            return None
-        if not counts:
-            if self._seconds > _SILENT_S and wanted.any():
-                self.fault = "the counters stand still while the CPUs work"
-            return None
-        sound = wanted & (counts.instructions > 0) & (counts.instructions < _MOST_IPC * counts.cycles)
-        # Cycles give the mean clock across a change of limit, but only the samples are sure of the timing.
-        hertz = counts.cycles / np.maximum(busy_s, 1e-9)
-        hertz = np.minimum(np.maximum(hertz, 1e3 * self._lowest_khz), 1e3 * self._highest_khz)
-        per_s = np.where(sound, hertz, math.nan) / np.maximum(counts.cycles, 1.0)
-        misses = None if counts.misses is None else counts.misses * per_s
-        counted, self._failing_s = Counted(self._seconds, busy_s, counts.instructions * per_s, misses), 0.0
-        if not self._overlong:
-            self.fault = self._misfit(counts.cycles, busy_s, sound)
-        self._overlong = False
-        self._begin()
-        return None if self.fault else counted
+            if self._failing_s >= _GRACE_S:
+                self.fault = str(error)
+            self._begin_span(khz)
+            return
+        if counts:
+            self._take(sample.now, counts, wanted, busy_s)
+            self._begin_span(khz)
+        elif self._seconds > _SILENT_S and wanted.any():
+            self.fault = "the counters stand still while the CPUs work"
 
     def close(self) -> None:
-        self._source.close()
+        if self._source:
+            self._source.close()
 
-    def _misfit(self, cycles: Array, busy_s: Array, sound: Array) -> str:
+    def _take(self, now: float, counts: Counts, wanted: Array, busy_s: Array) -> None:
+        """Instructions for each cycle, times the clock. Neither depends on just when a page was written."""
+        sound = wanted & (counts.instructions > 0) & (counts.instructions < _MOST_IPC * counts.cycles)
+        read_s, cycles = np.where(sound, busy_s, 0.0), np.where(sound, counts.cycles, 0.0)
+        if not self._overlong:
+            self.fault = self._misfit(float(np.add.reduce(cycles)), read_s, sound)
+        self._overlong, self._failing_s = False, 0.0
+        if self.fault:
+            return
+        # Cycles give the mean clock across a change of limit, but only the samples are sure of the timing.
+        run = np.minimum(np.maximum(cycles, 1e3 * self._lowest_khz * read_s), 1e3 * self._highest_khz * read_s)
+        scale, old = run / np.maximum(cycles, 1.0), self.totals
+        # fmax turns the NaN of a CPU that was not read into 0.
+        instructions = old.instructions + np.fmax(counts.instructions * scale, 0.0)
+        misses = old.misses if counts.misses is None else old.misses + np.fmax(counts.misses * scale, 0.0)
+        self.totals = Counted(now, old.seconds + self._seconds, old.busy_s + busy_s, old.read_s + read_s, instructions, misses)
+
+    def _misfit(self, cycles: float, read_s: Array, sound: Array) -> str:
         """Either kind of miscount makes a program look as if the clock did not matter to it."""
-        keep, read_s = RECENT_S / (RECENT_S + self._seconds), busy_s * sound
-        amounts = (
-            1e-3 * cycles[sound].sum(),
-            read_s.dot(self._lowest_khz),
-            read_s.dot(self._highest_khz),
-            self._seconds * self._highest_khz.dot(sound),
-        )
-        self._cycles = keep * self._cycles + amounts
-        self._checked_s = keep * self._checked_s + self._seconds * bool(amounts[0])
-        counted, least, most, always = self._cycles.tolist()
-        if self._checked_s < _EVIDENCE_S:
+        keep, sums = RECENT_S / (RECENT_S + self._seconds), self._cycles
+        sums.counted = keep * sums.counted + 1e-3 * cycles
+        sums.least = keep * sums.least + float(read_s.dot(self._lowest_khz))
+        sums.most = keep * sums.most + float(read_s.dot(self._highest_khz))
+        sums.if_never_idle = keep * sums.if_never_idle + self._seconds * float(self._highest_khz.dot(sound))
+        sums.seconds = keep * sums.seconds + (self._seconds if cycles else 0.0)
+        if sums.seconds < _EVIDENCE_S:
             return ""
-        if always - most > _LEAST_IDLE * always and counted > (most + always) / 2:
+        idle = sums.if_never_idle - sums.most
+        if idle > _LEAST_IDLE * sums.if_never_idle and sums.counted > sums.most + idle / 2:
             return "they count on while the CPUs are idle; remove idle=poll, or give the workload a source"
-        if counted < _LEAST_CYCLES * least and not self._scaled:
+        # The PMU's own counts are scaled for the time in which it counted something else, and a page's are not.
+        if sums.counted < _LEAST_CYCLES * sums.least and self.spec:
             return (
-                f"they show {percent(counted / least)} of the cycles that were run, so the PMU is shared or "
+                f"they show {percent(sums.counted / sums.least)} of the cycles that were run, so the PMU is shared or "
                 "guests are left out; have node_exporter count only cycles and instructions, or remove [counters]"
             )
         return ""
 
-    def _begin(self) -> None:
-        self._seconds = self._busy_s = 0.0
-        self._lowest_khz = self._highest_khz = self._khz
+    def _begin_span(self, khz: Array) -> None:
+        self._seconds = 0.0
+        self._busy_s: Array | float = 0.0
+        self._lowest_khz = self._highest_khz = khz

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from dvfsd.beliefs.load import SATURATED
+from dvfsd.core.readings import SATURATED
 from dvfsd.core.arrays import Array
 from dvfsd.core.backend import Backend
 from dvfsd.core.readings import Restraint, Sample
@@ -48,9 +48,9 @@ class Delivery:
         above = (sample.khz > _ABOVE * band.ceiling_khz) & (band.ceiling_khz < self._topology.top_khz) & steered
         slow = sample.khz < np.minimum(_THROTTLED * band.ceiling_khz, self._sustained_khz)
         # An idle CPU's reading may be an old one, so it only lets the count fade.
-        fading = (np.minimum(self._above, 2 * _REVIEWS) - 1) * (self._above > 0)
-        self._above = np.where(busy > _LEAST_BUSY, (self._above + 1) * above, fading)
-        self._below = (self._below + 1) * (slow & (busy >= SATURATED))
+        fading = np.maximum(np.minimum(self._above, 2 * _REVIEWS) - 1, 0)
+        self._above = np.where(busy > _LEAST_BUSY, np.where(above, self._above + 1, 0), fading)
+        self._below = np.where(slow & (busy >= SATURATED), self._below + 1, 0)
         if not len(ignored := self.ignored.nonzero()[0]):
             self._backend.problems.clear("hardware", "ceiling")
             return

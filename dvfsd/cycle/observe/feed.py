@@ -5,10 +5,9 @@ from collections import deque
 from statistics import median
 
 from dvfsd.core.errors import SourceError
-from dvfsd.core.horizons import MINUTE_S
+from dvfsd.core.horizons import MINUTE_S, Average
 from dvfsd.core.logs import Problems
 from dvfsd.core.readings import Reading, Source, SourceSpec
-from dvfsd.goals import Average
 from dvfsd.sources.spec import is_url, why_still
 
 # One failed read is normal: a writer may be halfway through its file.
@@ -17,22 +16,26 @@ _GRACE_S = 1.5
 _SILENT_S, _SILENT_GAPS = 3.0, 8.0
 # A writer may be as slow as this, and is taken to be until its gaps are known.
 _SLOWEST_S = 15.0
-# The same for a histogram. With the patience for 2.5 gaps, that outlasts OpenTelemetry's default of a minute.
+# The same for a histogram. With the patience below, that outlasts OpenTelemetry's default of a minute.
 _SLOWEST_HISTOGRAM_S = 30.0
+# A source is waited for this many times as long as its longest gap, its lag, or the time between its polls.
+_PATIENCE_GAPS = 2.5
 _IDLE_POLL_S = 15.0
 
 
 class Feed:
     def __init__(self, source: Source, spec: SourceSpec, subject: str, problems: Problems) -> None:
         self._source, self._subject, self._problems = source, f"{subject}: {spec.shown}", problems
-        self.off_loop = is_url(spec.location)
-        self._patience_s = max(_SILENT_S, 2.5 * spec.poll_s)
+        self.is_remote = is_url(spec.location)
+        self._patience_s = max(_SILENT_S, _PATIENCE_GAPS * spec.poll_s)
         self._still = ": ".join(filter(None, ["the counter stands still while the CPUs work", why_still(spec)]))
         self.fault, self.heard = "", False
         self._counted_at = math.nan
         self._unread = Average(MINUTE_S / 2)
         self._failing_since, self._polled_at = math.inf, -math.inf
-        self._unmoved_s, self.moving, self._broken_run = 0.0, True, False
+        self.moving = True  # it counted something at the last poll
+        self._unmoved_s = 0.0  # the CPUs' work since it last did
+        self._interrupted = False
         self._notice, self._slowest_s = "", _SLOWEST_HISTOGRAM_S if spec.histogram else _SLOWEST_S
         self._gaps_s: deque[float] = deque([self._slowest_s], maxlen=5)
 
@@ -48,14 +51,15 @@ class Feed:
 
     def interrupt(self) -> None:
         """Some time went unsampled, so the next count cannot be set against it."""
-        self._broken_run = True
+        self._interrupted = True
 
-    def poll(self, now: float, busy_s: float, *, idle: bool, gap_s: float = 0.0) -> Reading | None:
+    def add_work(self, busy_s: float) -> None:
+        """The CPUs have worked that long, so the source should count something."""
         self._unmoved_s += busy_s
-        if not self.off_loop and 0 <= now - self._polled_at < gap_s:
-            return None
+
+    def poll(self, now: float, *, idle: bool) -> Reading | None:
         # Each request wakes a thread, which an idle host with nothing to count should be spared.
-        if idle and self.off_loop and not self.moving and now - self._polled_at < _IDLE_POLL_S:
+        if idle and self.is_remote and not self.moving and now - self._polled_at < _IDLE_POLL_S:
             return None
         self._polled_at, was_heard = now, self.heard
         try:
@@ -84,13 +88,14 @@ class Feed:
         elif self.fault:
             self._problems.clear("source", self._subject, "back to normal" if was_heard else "now readable")
         self.fault = fault
-        if reading and self._broken_run:
-            self._broken_run = False
+        if reading and self._interrupted:
+            self._interrupted = False
             return Reading(restarted=True)
         return reading
 
     def _take_note(self, reading: Reading) -> None:
-        self._patience_s = max(self._patience_s, 2.5 * reading.lag_s * (reading.quantile_s is None))
+        if reading.quantile_s is None:
+            self._patience_s = max(self._patience_s, _PATIENCE_GAPS * reading.lag_s)
         if reading.notice != self._notice:
             self._notice, subject = reading.notice, f"{self._subject}: parsing"
             if reading.notice:
@@ -99,7 +104,7 @@ class Feed:
                 self._problems.clear("source", subject)
 
     def _longest_gap_s(self) -> float:
-        return min(_SILENT_GAPS * median(self._gaps_s), 2.5 * max(*self._gaps_s, self._slowest_s))
+        return min(_SILENT_GAPS * median(self._gaps_s), _PATIENCE_GAPS * max(*self._gaps_s, self._slowest_s))
 
     def close(self) -> None:
         for subject in (self._subject, f"{self._subject}: parsing"):

@@ -1,10 +1,13 @@
 """One step's observation of the whole host."""
 
 import math
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
 
+from dvfsd.beliefs.levels import Levels
 from dvfsd.config import Config
 from dvfsd.core.arrays import Array
 from dvfsd.core.backend import Backend
@@ -15,66 +18,84 @@ from dvfsd.cycle.observe.meter import Meter
 from dvfsd.cycle.observe.presence import Presence, Watches
 
 
+@dataclass(frozen=True)
+class InForce:
+    """The limits that held during a step."""
+
+    ceiling_khz: Array
+    uncore_khz: Mapping[int, float]  # by package
+    ranks: Array  # each policy's place among the priorities, from the highest
+    _levels: dict[Levels, Array] = field(default_factory=dict)
+
+    def levels(self, levels: Levels, policies: Array | slice) -> Array:
+        """Each CPU's level. Programs share their levels, so this is worked out once for all of them."""
+        if levels not in self._levels:
+            self._levels[levels] = levels.within(self.ceiling_khz[policies])
+        return self._levels[levels]
+
+    def uncore_level(self, levels: Levels, packages: tuple[int, ...]) -> int:
+        """The lowest among those packages."""
+        khz = min(self.uncore_khz.get(package, math.inf) for package in packages)
+        return int(levels.uncore_khz[:-1].searchsorted(khz))
+
+
+class Metered(NamedTuple):
+    """The power over the `seconds` since the meter was last read. It is NaN where the meter gave nothing."""
+
+    seconds: float
+    package_watts: list[float]
+    party_watts: list[float]  # each followed program's part, and last that of all the rest
+
+
 class Seen(NamedTuple):
     sample: Sample
-    review: bool
     clocks: Array  # each CPU's, as a share of its top step
-    package_watts: list[float]  # NaN unless they were read at this step
-    counted: Counted | None
-    presence: Presence | None = None  # None if no program is followed
-    program_watts: list[float] | None = None  # the metered watts that each program is charged, and last the rest
+    in_force: InForce
+    metered: Metered | None  # None unless the meter was read at this step
+    counted: Counted  # so far
+    presence: Presence | None  # None if no program is followed
 
 
 class Observer:
     """For one topology."""
 
     def __init__(self, backend: Backend, config: Config, meter: Meter) -> None:
-        self._backend, self.topology, self.meter = backend, backend.topology, meter
-        self.counters_spec, self._per_khz = config.counters, 1 / backend.topology.top_khz
-        self.watches = Watches(backend, config.presence)
-        self._counters: Counters | None = None
+        self.topology, self.meter, self._per_khz = backend.topology, meter, 1 / backend.topology.top_khz
+        self.watches, self.counters = Watches(backend, config.presence), Counters(backend, config.counters)
         self.delivery, self.has_baseline = Delivery(backend), False
-
-    @property
-    def counters_fault(self) -> str:
-        return self._counters.fault if self._counters else ""
+        self._unmetered_s = 0.0
 
     def restart(self, now: float) -> None:
         """Sets the baselines, at the start or after time that went unsampled."""
-        self.has_baseline = True
+        self.has_baseline, self._unmetered_s = True, 0.0
         self.meter.restart(now)
         self.watches.restart(now)
 
-    def observe(self, sample: Sample, *, review: bool, metered: bool, counted: Array | None) -> Seen:
-        """`counted` is a mask of the CPUs whose hardware counters are wanted, if any are."""
-        presence, meter = self.watches.read(sample), self.meter
-        meter.add(sample, read_now=review or metered)
+    def observe(self, sample: Sample, in_force: InForce, *, read_meter: bool, count_on: Array | None) -> Seen:
+        """`count_on` is a mask of the CPUs whose hardware counters are wanted, if any are."""
+        presence, metered = self.watches.read(sample), None
+        self.meter.add(sample)
+        self._unmetered_s += sample.seconds
+        if read_meter:
+            watts = self.meter.read(sample.now)
+            metered = Metered(self._unmetered_s, watts, self._split(sum(watts), presence, sample.khz) if presence else [])
+            self._unmetered_s = 0.0
+        if count_on is not None:
+            self.counters.poll(sample, count_on)
         clocks = self.topology.per_cpu(sample.khz * self._per_khz)
-        counts = None if counted is None else self._count(sample, counted)
-        charged = self._charged(sum(meter.watts), presence, sample.khz) if presence else None
-        return Seen(sample, review, clocks, meter.watts, counts, presence, charged)
+        return Seen(sample, clocks, in_force, metered, self.counters.totals, presence)
 
     def close(self) -> None:
         self.watches.close()
-        if self._counters:
-            self._counters.close()
+        self.counters.close()
 
-    def _count(self, sample: Sample, wanted: Array) -> Counted | None:
-        if not self._counters:
-            source = self._backend.open_counters(self.counters_spec, self.topology.cpus.tolist())
-            self._counters = Counters(source, self.topology, scaled=not self.counters_spec)
-        return self._counters.poll(sample, wanted)
-
-    def _charged(self, watts: float, presence: Presence, khz: Array) -> list[float]:
+    def _split(self, watts: float, presence: Presence, khz: Array) -> list[float]:
         """Others' work would be done anyway, so it is no reason to race. The idle power is shared by CPU time."""
         if math.isnan(watts):
-            return [watts] * (len(presence.shares) + 1)
+            return [watts] * len(presence.shares)
         idle_watts, active_watts = self.meter.power.parts(khz)
-        shares = np.concatenate([presence.shares, presence.others[None]])
-        cpus, active = (
-            np.add.reduce(shares, axis=1).tolist(),
-            shares.dot(self.topology.per_cpu(active_watts)).tolist(),
-        )
+        active, cpus = presence.shares.dot(self.topology.per_cpu(active_watts)), presence.cpus
         idle = float(idle_watts.dot(self.topology.sizes))
-        scale, idle = watts / (sum(active) + idle), idle / max(sum(cpus), 1e-9)
-        return [scale * (own + idle * share) for own, share in zip(active, cpus, strict=True)]
+        parts = active + cpus * (idle / max(np.add.reduce(cpus), 1e-9))
+        split: list[float] = (parts * (watts / (np.add.reduce(active) + idle))).tolist()
+        return split

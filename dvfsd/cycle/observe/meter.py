@@ -64,7 +64,7 @@ class Meter:
         self.learned = LearnedPower(self._topology, known)
         self.power = PowerModel(self._topology, given, backend.energy_model(), self.learned)
         self.power.meter_lag_s = backend.meter_lag_s()
-        self.watts = self._unread = [math.nan] * len(self._topology.packages)  # by package, if read at this step
+        self._watts = [math.nan] * len(self._topology.packages)
         self.samples: list[Sample] = []  # those of the last review
         self._queue: list[Sample] = []
         self._joules: Array | None = None
@@ -84,27 +84,21 @@ class Meter:
     def restart(self, now: float) -> None:
         """Set the meter's baseline after time that went unsampled."""
         self._queue, self._joules = [], None
-        self._read(now)
+        self.read(now)
         self._joules = None
 
-    def add(self, sample: Sample, *, read_now: bool) -> None:
+    def add(self, sample: Sample) -> None:
         self._queue.append(sample)
         self.samples = self.samples or [sample]
-        if read_now:
-            self._read(sample.now)
-        else:
-            self.watts = self._unread
 
     def review(self, now: float) -> None:
         samples, self._queue = self._queue, []
         if not samples:
             return
-        self._read(now)
+        self.read(now)
         self.samples, joules, self._joules = samples, self._joules, None
-        span_s, metered = (
-            now - samples[0].now + samples[0].seconds,
-            math.nan if joules is None else sum(joules.tolist()),
-        )
+        span_s = now - samples[0].now + samples[0].seconds
+        metered = math.nan if joules is None else sum(joules.tolist())
         self._unlearned += 1
         if self._unlearned < _LEARN_EVERY and not math.isnan(metered):
             self._totals.add(span_s, metered, 0.0)
@@ -125,8 +119,10 @@ class Meter:
             self._refreshed_at = now
             self.power.refresh()
 
-    def _read(self, now: float) -> None:
+    def read(self, now: float) -> list[float]:
+        """Each package's watts since the last reading, or NaN."""
         if self._metered and now > self._read_at:
             joules = self._backend.energy_joules(now)
-            self.watts, self._read_at = (joules / min(now - self._read_at, 1e9)).tolist(), now
+            self._watts, self._read_at = (joules / min(now - self._read_at, 1e9)).tolist(), now
             self._joules = joules if self._joules is None else self._joules + joules
+        return self._watts

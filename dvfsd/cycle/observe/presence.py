@@ -1,14 +1,14 @@
 """Each named program's share of each CPU. The rest of the busy time is the bystanders'."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import NamedTuple
 
 import numpy as np
 
-from dvfsd.core.arrays import Array
+from dvfsd.core.arrays import Array, fair_shares
 from dvfsd.core.backend import Backend
-from dvfsd.core.errors import PresenceError
-from dvfsd.core.program import Place, Watch
+from dvfsd.core.logs import fault_of
+from dvfsd.core.program import Place, PlaceKey, Usage, Watch
 from dvfsd.core.readings import Sample
 
 # /proc/stat counts in hundredths of a second, and a thread's time is booked a scheduler's tick late.
@@ -19,85 +19,87 @@ _FADING, _LATELY = 0.8, 0.05
 
 
 class Presence(NamedTuple):
-    """In shares of the last step."""
+    """In shares of the last step. A party is a program, or last the bystanders: all the work that no program did."""
 
-    shares: Array  # [program, CPU], without the programs inside it
-    rest: Array  # what is left of each CPU's busy share, with its rounding
-    others: Array  # the same without rounding or interrupts. A little work shows once it has added up
-    throttled: list[bool]
+    rows: Mapping[PlaceKey, int]  # each program's
+    shares: Array  # [party, CPU]. A program's has none of those inside it, and the bystanders' no rounding or interrupts
+    cpus: Array  # each party's sum
+    rest: Array  # what the programs leave of each CPU's busy share, with its rounding and interrupts
+    usages: list[Usage]  # each program's
 
 
 class Watches:
     def __init__(self, backend: Backend, way: str) -> None:
         self._backend, self._way = backend, way
-        self._watches: dict[Place, Watch] = {}
-        self.rows: dict[Place, int] = {}  # in a Presence
-        self.faults: dict[Place, str] = {}
-        self._books = Books(len(backend.topology.cpus))
+        self._watches: dict[PlaceKey, Watch] = {}
+        self._rows: dict[PlaceKey, int] = {}
         self._nested: list[tuple[int, int]] = []  # each program's row after its parent's, outermost first
+        self.faults: dict[PlaceKey, str] = {}  # of those that cannot be followed, until they are taken out of this
+        self._account = TimeAccount(len(backend.topology.cpus))
 
     def follow(self, places: Iterable[Place]) -> None:
-        """These and no others. Those that cannot be followed are in `faults`, until a `retry`."""
-        wanted = dict.fromkeys(places)
+        """These and no others."""
+        wanted = {place.key: place for place in places}
         for gone in self._watches.keys() - (wanted.keys() - self.faults.keys()):
             self._watches.pop(gone).close()
-        self.faults = {place: fault for place, fault in self.faults.items() if place in wanted}
-        for place in wanted:
-            if place not in self._watches and place not in self.faults:
+        self.faults = {key: fault for key, fault in self.faults.items() if key in wanted}
+        for key, place in wanted.items():
+            if key not in self._watches and key not in self.faults:
                 try:
-                    self._watches[place] = self._backend.programs.watch(place, self._way)
-                except PresenceError as error:
-                    self.faults[place] = str(error)
-        if list(self.rows) != list(self._watches):
-            self.rows = {place: row for row, place in enumerate(self._watches)}
-            self._find_nested()
-
-    def retry(self) -> None:
-        self.follow([*self._watches])
+                    self._watches[key] = self._backend.programs.watch(place, self._way)
+                except Exception as error:
+                    self.faults[key] = fault_of(error, self._backend.problems)
+        self._rows = {key: row for row, key in enumerate(self._watches)}
+        self._nested, around = [], list[Place]()
+        for place in sorted((wanted[key] for key in self._rows), key=lambda place: place.path.split("/")):
+            while around and not around[-1].contains(place):
+                around.pop()
+            if around:
+                self._nested.append((self._rows[around[-1].key], self._rows[place.key]))
+            around.append(place)
 
     def restart(self, now: float) -> None:
         """What ran in unsampled time is dropped."""
-        for place, watch in self._watches.items():
-            try:
-                watch.read(now)
-            except PresenceError as error:
-                self.faults[place] = str(error)
+        self._usages(now)
 
     def way(self, place: Place) -> str:
-        return self._watches[place].way
+        return self._watches[place.key].way
 
     def read(self, sample: Sample) -> Presence | None:
         if not self._watches:
             return None
-        seconds, unplaced_s = np.zeros((len(self._watches), len(sample.busy))), np.zeros(len(self._watches))
-        throttled = [False] * len(unplaced_s)
-        for row, (place, watch) in enumerate(self._watches.items()):
-            try:
-                seconds[row], unplaced_s[row], throttled[row] = watch.read(sample.now)
-            except PresenceError as error:
-                self.faults[place] = str(error)
+        usages = self._usages(sample.now)
+        by_party = np.zeros((len(usages) + 1, len(sample.busy)))
+        seconds, unplaced_s = by_party[:-1], np.array([usage.unplaced_s for usage in usages])
+        for row, usage in enumerate(usages):
+            for cpu, ran_s in usage.seconds.items():
+                seconds[row, cpu] = ran_s
         for outer, inner in self._nested:
             seconds[outer] -= seconds[inner]
             unplaced_s[outer] += np.minimum(seconds[outer], 0.0).sum() - unplaced_s[inner]
             seconds[outer], unplaced_s[outer] = np.maximum(seconds[outer], 0.0), max(unplaced_s[outer], 0.0)
-        overhead_s, per_s = self._backend.programs.overhead_s(), 1 / sample.seconds
-        others_s = self._books.reconcile(seconds, unplaced_s, sample.busy * sample.seconds, overhead_s)
-        shares = np.minimum(seconds * per_s, 1.0)
-        return Presence(shares, np.maximum(sample.busy - np.add.reduce(shares), 0.0), others_s * per_s, throttled)
+        overhead_s = self._backend.programs.overhead_s()
+        by_party[-1] = self._account.reconcile(seconds, unplaced_s, sample.busy * sample.seconds, overhead_s)
+        by_party *= 1 / sample.seconds
+        np.minimum(seconds, 1.0, out=seconds)
+        rest = np.maximum(sample.busy - np.add.reduce(seconds), 0.0)
+        return Presence(self._rows, by_party, np.add.reduce(by_party, axis=1), rest, usages)
 
     def close(self) -> None:
         self.follow(())
 
-    def _find_nested(self) -> None:
-        self._nested, around = [], list[Place]()
-        for place in sorted(self.rows, key=lambda place: place.path.split("/")):
-            while around and not around[-1].contains(place):
-                around.pop()
-            self._nested += [(self.rows[outer], self.rows[place]) for outer in around[-1:]]
-            around.append(place)
+    def _usages(self, now: float) -> list[Usage]:
+        usages = []
+        for key, watch in self._watches.items():
+            try:
+                usages.append(watch.read(now))
+            except Exception as error:
+                self.faults[key] = fault_of(error, self._backend.problems)
+                usages.append(Usage({}))
+        return usages
 
 
-class Books:
+class TimeAccount:
     """Sets the programs' time against each CPU's busy time. What may be rounding is carried to the next step."""
 
     def __init__(self, cpus: int) -> None:
@@ -117,11 +119,12 @@ class Books:
             unplaced_s, left_s = unplaced_s + wrong.sum(axis=1), np.maximum(left_s, -ROUNDING_S)
         if np.count_nonzero(unplaced_s):
             missing_s, room_s = float(unplaced_s.sum()), np.maximum(left_s, 0.0)
-            placed_s = _poured(missing_s, room_s * (self._seen_s > _LATELY * self._seen_s.max()))
-            placed_s += _poured(max(missing_s - placed_s.sum(), 0.0), room_s - placed_s)
-            seconds += np.outer(unplaced_s / missing_s, placed_s)
+            placed_s = fair_shares(missing_s, np.where(self._seen_s > _LATELY * self._seen_s.max(), room_s, 0.0))
+            placed_s += fair_shares(max(missing_s - placed_s.sum(), 0.0), room_s - placed_s)
+            rows = unplaced_s.nonzero()[0]
+            seconds[rows] += np.outer(unplaced_s[rows] / missing_s, placed_s)
             left_s -= placed_s
-        others_s: Array = left_s * (left_s > ROUNDING_S)
+        others_s: Array = np.where(left_s > ROUNDING_S, left_s, 0.0)
         self._carried_s = left_s - others_s
         if np.count_nonzero(overhead_s) or np.count_nonzero(self._overhead_s):
             # Some kernels book an interrupt to the thread that it stopped too, so it only cancels what is left.
@@ -129,11 +132,3 @@ class Books:
             excused_s = np.minimum(overhead_s, others_s)
             self._overhead_s, others_s = overhead_s - excused_s, others_s - excused_s
         return others_s
-
-
-def _poured(amount: float, room: Array) -> Array:
-    """`amount` shared equally, but for those that have less room."""
-    rising = np.sort(room)
-    level = ((amount - rising.cumsum() + rising) / np.arange(len(room), 0, -1)).max()
-    poured: Array = np.minimum(room, level)
-    return poured

@@ -1,9 +1,9 @@
-"""The guard of a cap. It knows no model: while the cap is exceeded and a lower level exists, the ceiling falls."""
+"""A cap's last resort. It knows no model: while the cap is exceeded and a lower level exists, the ceiling falls."""
 
 import math
 from collections import deque
 
-from dvfsd.beliefs.noise import TOLERANCE
+from dvfsd.core.readings import TOLERANCE
 
 # The promise is about whole seconds.
 WINDOW_S = 1.0
@@ -11,13 +11,14 @@ WINDOW_S = 1.0
 PATIENCE_S = 0.25
 
 
-class CapGuard:
+class Limiter:
     def __init__(self, cap: float, top_level: int, meter_lag_s: float = 0.0) -> None:
-        self._cap, self._top, self._patience_s = cap, top_level, PATIENCE_S + meter_lag_s
-        self.highest = top_level  # the level that the planner may not exceed
+        self.cap, self._top, self._patience_s = cap, top_level, PATIENCE_S + meter_lag_s
+        self.highest = top_level  # the level that the law may not exceed
         self._window: deque[tuple[float, float, int]] = deque()  # seconds, amount and level of each step
-        self._seconds = self._amount = self._waited_s = self._waited_amount = 0.0
-        self._fall = self._rise = 1
+        self._seconds = self._amount = 0.0  # of the window
+        self._waited_s = self._waited_amount = 0.0  # since it last acted
+        self._fall = self._rise = 1  # in levels. Each doubles while it has no effect
 
     @property
     def mean(self) -> float:
@@ -43,14 +44,10 @@ class CapGuard:
         oldest_s, oldest, _ = window[0]
         outside = max(self._seconds - WINDOW_S, 0.0) / oldest_s
         mean = (self._amount - outside * oldest) / min(self._seconds, WINDOW_S)
-        if mean > TOLERANCE * self._cap and lately > self._cap:
+        if mean > TOLERANCE * self.cap and lately > self.cap:
             in_use = max(level for _, _, level in list(window)[-3:])
-            self.highest, self._fall, self._rise = (
-                max(min(self.highest, in_use) - self._fall, 0),
-                2 * self._fall,
-                1,
-            )
-            self._fall = min(self._fall, self._top + 1)
-        elif mean <= TOLERANCE * self._cap:
-            self.highest, self._fall = min(self.highest + self._rise, self._top), 1
-            self._rise = min(2 * self._rise, self._top + 1)
+            self.highest = max(min(self.highest, in_use) - self._fall, 0)
+            self._fall, self._rise = min(2 * self._fall, self._top + 1), 1
+        elif mean <= TOLERANCE * self.cap:
+            self.highest = min(self.highest + self._rise, self._top)
+            self._fall, self._rise = 1, min(2 * self._rise, self._top + 1)

@@ -1,0 +1,54 @@
+"""Tells a load's noise from its drift.
+
+Samples of length t that are k apart differ with the variance 2 R / t + Q k t. Two lags give both Q and R.
+"""
+
+from typing import NamedTuple
+
+from dvfsd.core.horizons import MINUTE_S, RECENT_S
+
+# In samples. Neighbours share a tick's rounding and the requests that span both, so even the near lag skips one.
+_NEAR_LAG, _FAR_LAG = 2, 6
+
+
+class _Block(NamedTuple):
+    ends_at: float
+    seconds: float
+    load: float
+
+
+class Variogram:
+    def __init__(self) -> None:
+        self.block_s = 0.0  # samples are joined into blocks of this length, so quicker changes count as noise
+        self._blocks: list[_Block] = []
+        self._open_s = self._open_work_s = 0.0  # of the block that is being filled
+        self._age_s = 0.0
+        self._noise = 0.0  # R, from the near lag
+        self._excess = 0.0  # how much more the far lag's samples differ than the near lag's
+        self._between_lags_s = 0.0
+
+    def add(self, now: float, seconds: float, load: float) -> None:
+        self._open_s += seconds
+        self._open_work_s += seconds * load
+        if self._open_s >= self.block_s - seconds / 2:
+            self._blocks.append(_Block(now, self._open_s, self._open_work_s / self._open_s))
+            self._open_s = self._open_work_s = 0.0
+
+    def estimate(self) -> tuple[float, float] | None:
+        """Q and R for one second, or None if no block has been added since the last call."""
+        blocks, count = self._blocks, len(self._blocks) - _FAR_LAG
+        if count <= 0:
+            return None
+        self._blocks = blocks[-_FAR_LAG:]
+        noise = excess = between_lags_s = 0.0
+        for new, near, far in zip(blocks[_FAR_LAG:], blocks[_FAR_LAG - _NEAR_LAG :], blocks, strict=False):
+            noise += (new.load - near.load) ** 2 / (1 / new.seconds + 1 / near.seconds)
+            excess += (new.load - far.load) ** 2 - (new.load - near.load) ** 2
+            between_lags_s += near.ends_at - far.ends_at
+        span_s = blocks[-1].ends_at - blocks[_FAR_LAG - 1].ends_at
+        self._age_s += span_s
+        weight = min(span_s / min(self._age_s, MINUTE_S), 1.0)
+        self._noise += weight * (noise / count - self._noise)
+        self._excess += weight * (excess / count - self._excess)
+        self._between_lags_s += weight * (between_lags_s / count - self._between_lags_s)
+        return max(self._excess / self._between_lags_s, self._noise / RECENT_S), self._noise

@@ -1,0 +1,126 @@
+"""One power cap at work: what it observes, and what it does when its meter or its own code fails."""
+
+import math
+
+import numpy as np
+
+from dvfsd.beliefs.load import Load
+from dvfsd.beliefs.levels import Setting
+from dvfsd.core.arrays import Array
+from dvfsd.core.horizons import REVIEW_S
+from dvfsd.core.logs import Problems, fault_of
+from dvfsd.core.readings import TOLERANCE
+from dvfsd.cycle.caps.ladder import Ladder
+from dvfsd.cycle.caps.power_law import PowerLaw
+from dvfsd.cycle.observe.host import Observer, Seen
+from dvfsd.cycle.observe.view import Instructions
+from dvfsd.cycle.observe.meter import COARSE_S
+from dvfsd.goals import Report
+from dvfsd.cycle.standing import Standing
+from dvfsd.cycle.workload import Workload
+
+_METER_PATIENCE_S = 2.5
+
+
+class PowerCap:
+    """It covers all the work on its packages, whoever does it."""
+
+    def __init__(self, workload: Workload, ranks: int, interval_s: float, observer: Observer, problems: Problems) -> None:
+        self.workload, self.ladder = workload, Ladder(workload.levels, ranks)
+        self._interval_s, self._power, self._problems = interval_s, observer.meter.power, problems
+        self._packages = np.unique(workload.host.package_index[workload.mask]).tolist()
+        self._instructions = Instructions(workload, observer.counters.totals)
+        self.busy: Array = np.zeros(len(workload.levels.topology.cpus))  # of each CPU, at the last review
+        self._load = Load(len(self.busy))  # only to be reported
+        self._unmetered_s, self._review_at = 0.0, -math.inf
+        self._reported: tuple[float, Report] | None = None
+        self._start(self.ladder.levels.top.core)
+
+    @property
+    def ceilings_khz(self) -> Array:
+        """As [rank, policy], over the policies of its levels."""
+        return self.ladder.ceilings_khz(self.law.setting.core)
+
+    def take_over(self, old: "PowerCap") -> None:
+        """So that no cap lapses while this one learns."""
+        self._start(self.ladder.highest_within(old.ceilings_khz))
+
+    def retarget(self, workload: Workload) -> None:
+        self.workload, cap_watts = workload, workload.aim.goal.target or 0.0
+        if self._reported and not 1 / TOLERANCE < cap_watts / self._reported_cap_watts < TOLERANCE:
+            # What was found of another cap says nothing of this one.
+            self._reported = None
+        self.law.retarget(cap_watts)
+
+    def observe(self, seen: Seen) -> None:
+        sample, cpus = seen.sample, self.workload.cpus_in_levels
+        if sample.now >= self._review_at or sample.now < self._review_at - REVIEW_S:
+            self._review_at, self.busy = sample.now + REVIEW_S - self._interval_s / 2, sample.busy[cpus]
+            self._load.update(sample.now, sample.seconds, float(self.busy.dot(seen.clocks[cpus])))
+            self._load.learn_noise()
+
+    def hold(self, seen: Seen, *, idle: bool) -> None:
+        """Without a reading, the last ceiling stays."""
+        assert seen.metered
+        sample, subject = seen.sample, self.workload.subject
+        watts = sum([seen.metered.package_watts[package] for package in self._packages])
+        self._unmetered_s = 0.0 if watts > 0 else self._unmetered_s + sample.seconds
+        if self._fault:
+            self._problems.report("sensor", subject, f"{self._fault}; the last ceiling stays until it does")
+        else:
+            self._problems.clear("sensor", subject)
+        try:
+            if idle or self._fault:
+                self.law.rest(sample.seconds, watts)
+            elif watts > 0:
+                busy = sample.busy[self.workload.cpus_in_levels]
+                self.law.step(sample.seconds, watts, busy, self._in_force(seen, busy), self._instructions_per_s(seen))
+        except Exception as error:
+            self._problems.report("internal", subject, f"{fault_of(error, self._problems)}. The cap starts again", count=False)
+            # Even a law that failed at every step would so bring the power under the cap.
+            rung = self.law.setting.core
+            self._start(max(rung - 1, 0) if watts > TOLERANCE * self.law.cap_watts else rung)
+
+    def report(self, now: float) -> Report:
+        """Its watts are a reading of the meter, so they move as seldom as the meter's own figures, and are rounded."""
+        if not self._reported or not 0 <= now - self._reported[0] < COARSE_S or self._reported[1].value is None:
+            report = self.law.report()
+            value, attainment = (number and float(f"{number:.3g}") for number in (report.value, report.attainment))
+            self._reported = now, report._replace(value=value, attainment=attainment)
+            self._reported_cap_watts = self.law.cap_watts
+        return self._reported[1]
+
+    def standing(self) -> Standing:
+        load, is_open = self._load, self.law.setting == self.ladder.levels.top
+        return Standing(self.busy, (load.level, load.deviation()), load.monitor, is_open, self._fault)
+
+    def close(self) -> None:
+        for kind in ("sensor", "internal"):
+            self._problems.forget(kind, self.workload.subject)
+
+    @property
+    def _fault(self) -> str:
+        return "the energy meter gives no reading" if self._unmetered_s > _METER_PATIENCE_S else ""
+
+    def _start(self, rung: int) -> None:
+        cap_watts = self.workload.aim.goal.target or 0.0
+        self.law = PowerLaw(cap_watts, self.ladder, self._power, self._interval_s, rung)
+
+    def _instructions_per_s(self, seen: Seen) -> float:
+        """0 if that is not known. Counts that span several steps may span several settings too."""
+        if not self.law.wants_counts:
+            self._instructions.skip_to(seen.counted)
+            return 0.0
+        rates = self._instructions.rates([seen], seen.sample.busy[None] * seen.sample.seconds)
+        return rates.total if rates and rates.seconds < 1.5 * seen.sample.seconds else 0.0
+
+    def _in_force(self, seen: Seen, busy: Array) -> Setting:
+        workload, topology, (rung, uncore) = self.workload, self.workload.levels.topology, self.law.setting
+        policies, in_force = workload.in_levels, seen.in_force
+        if workload.uncores:
+            uncore = in_force.uncore_level(workload.levels, workload.uncores)
+        if workload.place or not np.array_equal(in_force.ceiling_khz[policies], self.ceilings_khz[-1]):
+            working = (busy > 0) & workload.cpu_mask[workload.cpus_in_levels]
+            levels, ranks = in_force.levels(workload.levels, policies), topology.per_cpu(in_force.ranks[policies])
+            rung = self.ladder.in_force(rung, levels[working], ranks[working])
+        return Setting(rung, uncore)

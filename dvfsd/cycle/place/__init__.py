@@ -1,0 +1,1 @@
+"""Place: which clocks each speed is a claim on, when programs and bystanders share them."""

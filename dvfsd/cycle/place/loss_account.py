@@ -1,0 +1,73 @@
+"""What each party loses by arriving on a clock that was lowered for another, and how low that lets clocks go.
+
+An arrival costs one step at the wrong clock. With r arrivals a second, steps of t, and a clock that is a share d
+below its need, a party loses r t d. That is held to its allowance, and what is overspent is repaid.
+"""
+
+import math
+
+import numpy as np
+
+from dvfsd.core.arrays import Array, carried
+from dvfsd.core.horizons import RECENT_S
+
+# Bystanders are promised 2 %, and a fifth of that is kept for what cannot be seen.
+BYSTANDER_LOSS = 0.016
+# A program with a goal makes up for what it loses, so this bounds only what it must make up.
+PROGRAM_LOSS = 0.01
+# The rate of arrivals is a mean over this long.
+_MEMORY_S = 20.0
+
+
+class LossAccount:
+    """The last party is the bystanders."""
+
+    def __init__(self, parties: int) -> None:
+        self._allowed: Array = np.append(np.full(parties - 1, PROGRAM_LOSS), BYSTANDER_LOSS)
+        self._credit_s: Array = np.zeros(parties)
+        self._arrivals_per_s: Array = np.zeros(parties)  # r
+        self._cost_per_s: Array = np.zeros(parties)  # r d, had no clock been held up for the party
+        self._clocks_khz: tuple[Array, Array, Array] = np.zeros(1), np.zeros(1), np.zeros(1)
+        self._unbooked_s = 0.0
+
+    def take_over(self, old: "LossAccount", rows: Array) -> None:
+        self._credit_s, self._arrivals_per_s = carried(old._credit_s, rows), carried(old._arrivals_per_s, rows)
+        self._cost_per_s = carried(old._cost_per_s, rows)
+
+    def note(self, needs_khz: Array, unprotected_khz: Array, given_khz: Array) -> None:
+        """The clocks of the step that begins: without regard for arrivals, and as they are."""
+        self._clocks_khz = needs_khz, unprotected_khz, given_khz
+
+    def charge(self, shares: Array, pace_setters: Array, seconds: float, *, review: bool) -> bool:
+        """A party loses in full when `pace_setters` of its work is slowed. Returns whether any has arrived."""
+        self._unbooked_s += seconds
+        needs_khz, unprotected_khz, given_khz = self._clocks_khz
+        arrived = (shares > 0) & (unprotected_khz < needs_khz)
+        has_arrived = np.count_nonzero(arrived)
+        if has_arrived or review:
+            span_s, self._unbooked_s = self._unbooked_s, 0.0
+            self._arrivals_per_s *= math.exp(-span_s / _MEMORY_S)
+            self._cost_per_s *= math.exp(-span_s / _MEMORY_S)
+            earned_s = np.where(pace_setters > 1e-6, self._allowed * span_s, 0.0)
+            self._credit_s = np.minimum(self._credit_s + earned_s, self._allowed * RECENT_S)
+        if not has_arrived:
+            return False
+        party, policy = arrived.nonzero()
+        work, need_khz, count = shares[party, policy], needs_khz[party, policy], len(shares)
+        arrivals = np.bincount(party, work, count)
+        scale = 1 / np.maximum(pace_setters, arrivals)
+        self._credit_s -= seconds * scale * np.bincount(party, work * np.maximum(1 - given_khz[policy] / need_khz, 0.0), count)
+        self._arrivals_per_s += scale * arrivals / _MEMORY_S
+        self._cost_per_s += scale * np.bincount(party, work * (1 - unprotected_khz[policy] / need_khz), count) / _MEMORY_S
+        return True
+
+    def harmless_step_s(self, parties: Array) -> float:
+        """The longest step at which no clock need be held up for the parties in that mask."""
+        worst = float(np.maximum.reduce(self._cost_per_s / self._allowed, where=parties, initial=0.0))
+        return 1 / worst if worst else math.inf
+
+    def least_shares(self, step_s: float, *, repaying: bool = True) -> Array:
+        """The share of its need that each party must find on any clock that it may arrive on."""
+        spendable = np.maximum(self._allowed + self._credit_s / RECENT_S, 0.0) if repaying else self._allowed
+        least: Array = np.maximum(1 - spendable / (self._arrivals_per_s * step_s + 1e-9), 0.0)
+        return least

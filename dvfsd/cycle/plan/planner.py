@@ -1,0 +1,191 @@
+"""Gives each goal its turns, and keeps one workload's failure from the others."""
+
+import math
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+
+import numpy as np
+
+from dvfsd.beliefs.beliefs import Beliefs
+from dvfsd.config import MOST_WORKLOADS
+from dvfsd.core.arrays import Array
+from dvfsd.core.backend import Backend
+from dvfsd.core.horizons import RECENT_S, REVIEW_S
+from dvfsd.core.logs import fault_of
+from dvfsd.core.plan import OPEN, Plan
+from dvfsd.core.readings import Reading
+from dvfsd.cycle.observe.host import Observer, Seen
+from dvfsd.cycle.plan.controller import Controller
+from dvfsd.cycle.plan.guard import Guard
+from dvfsd.cycle.standing import Standing
+from dvfsd.cycle.workload import Workload, Workloads
+from dvfsd.estimation import InnovationMonitor
+from dvfsd.goals import Observation, Report, State
+
+
+class Planner:
+    """For one observer, since a new topology or power model makes every belief wrong."""
+
+    def __init__(self, backend: Backend, observer: Observer) -> None:
+        self._backend, self._observer = backend, observer
+        self._controllers: dict[str, Controller] = {}
+        # By name, with what they were learned on. Those of stopped programs are kept for their return.
+        self._beliefs: dict[str, tuple[object, Beliefs]] = {}
+        self._failures: dict[str, str] = {}  # of the workloads whose goal has raised an error
+        self._retry_at = self._now = -math.inf
+        self._new_plans: dict[str, Plan] = {}
+        self._turns: dict[int, Observation] = {}  # in this step, by row
+        self.readings: dict[str, Reading] = {}  # those that this step's turns took
+
+    def steer(self, workloads: Workloads) -> None:
+        """These, in place of the last. A goal goes on undisturbed if only its target has changed."""
+        self._workloads, before, self._controllers = workloads, self._controllers, {}
+        for name in self._failures:
+            self._backend.problems.forget("internal", f"workload {name!r}")
+        self._failures = {}
+        for workload in workloads.goals:
+            with self._contained(workload):
+                self._controllers[workload.name] = self._controller(workload, before.pop(workload.name, None))
+        for gone in before.values():
+            gone.close()
+            # A tenant's program does not return under the same name.
+            if gone.workload.config.tenant and gone.workload.name not in workloads.names:
+                self._beliefs.pop(gone.workload.name, None)
+        for name in list(self._beliefs)[: -2 * MOST_WORKLOADS]:
+            del self._beliefs[name]
+        self._new_plans = {name: controller.plan for name, controller in self._controllers.items()}
+        self._set_guard()
+
+    def wants_meter(self, now: float) -> bool:
+        return self._reads_watts or self._guard.is_due(now)
+
+    def count_on(self) -> Array | None:
+        """A mask of the CPUs whose hardware counters are wanted, if any are."""
+        return np.logical_or.reduce(self._cpu_masks[self._counting]) if np.count_nonzero(self._counting) else None
+
+    def observe(self, seen: Seen, *, idle: bool) -> None:
+        """The goals that are due look at what has happened since their last turn."""
+        self._now, self._turns, self.readings = seen.sample.now, {}, {}
+        if self._failures and self._now >= self._retry_at:
+            self.steer(self._workloads)
+        for controller in self._rows:
+            controller.steps.append(seen)
+        due = self._guard.due(seen)
+        for row in self._remote_rows:
+            with self._contained((controller := self._rows[row]).workload):
+                if controller.poll_remote(self._now, idle=idle):
+                    due.append(row)
+        for row in dict.fromkeys(due):
+            with self._contained((controller := self._rows[row]).workload):
+                self._turns[row] = controller.observe(idle=idle)
+
+    def activity(self) -> tuple[float, float]:
+        """The most CPUs that any workload keeps busy, and the highest load on a server of any service."""
+        services = (each.goal for each in self._rows if each.goal.serves)
+        usual = max((goal.load.level / goal.balance.servers for goal in services), default=0.0)
+        return max((each.busiest for each in self._rows), default=0.0), usual
+
+    def plan(self, *, idle: bool, steering: bool) -> None:
+        """The goals that are due believe and plan."""
+        for row, seen in self._turns.items():
+            controller = self._rows[row]
+            name, before = controller.workload.name, controller.plan
+            with self._contained(controller.workload):
+                controller.decide(seen, idle=idle, steering=steering)
+                plan = controller.plan
+                # Which threads are light or saturated may have changed, even if the plan has not.
+                if plan != before or plan.light_speed or plan.saturated_speed:
+                    self._new_plans[name] = plan
+                if seen.reading:
+                    self.readings[name] = seen.reading
+                self._schedule(row)
+        if idle:
+            # The guard will not look again for a second, so no ceiling may stay low unless its goal has said so.
+            self.fail_open([row for row in range(len(self._rows)) if row not in self._turns])
+        if len(self._rows) != len(self._controllers):
+            self._set_guard()
+        elif self._turns:
+            self._guard.arm()
+
+    def fail_open(self, rows: list[int] | None = None, *, interrupted: bool = False) -> None:
+        """Those rows, or else all. If they were `interrupted`, some time went unsampled."""
+        for row in range(len(self._rows)) if rows is None else rows:
+            with self._contained((controller := self._rows[row]).workload):
+                controller.interrupt() if interrupted else controller.fail_open()
+                self._new_plans[controller.workload.name] = OPEN
+                self._schedule(row)
+        self._guard.arm()
+
+    def take_new_plans(self) -> dict[str, Plan]:
+        """Those that have changed since the last call, by workload."""
+        plans, self._new_plans = self._new_plans, {}
+        return plans
+
+    def wait_s(self) -> float:
+        """Until the next step that any goal needs."""
+        interval_s = self._workloads.interval_s
+        return min(max(self._guard.next_due_at - self._now, interval_s), self._guard.look_s)
+
+    def report(self, workload: Workload) -> Report:
+        with self._contained(workload):
+            if controller := self._controllers.get(workload.name):
+                return controller.goal.report()
+        return Report(State.NO_DATA, "")
+
+    def standing(self, workload: Workload) -> Standing:
+        if controller := self._controllers.get(workload.name):
+            return controller.standing()
+        busy = np.zeros(len(workload.levels.topology.cpus))
+        return Standing(busy, (0.0, len(busy)), InnovationMonitor(), True, self._failures[workload.name])
+
+    def close(self) -> None:
+        self.steer(replace(self._workloads, running=()))
+
+    @contextmanager
+    def _contained(self, workload: Workload) -> Iterator[None]:
+        """A workload that raises an error fails open, and starts afresh a while later."""
+        try:
+            yield
+        except Exception as error:
+            name, problems = workload.name, self._backend.problems
+            self._failures[name], self._new_plans[name] = fault_of(error, problems), OPEN
+            problems.report("internal", workload.subject, f"{self._failures[name]}. Its band is open", count=False)
+            self._retry_at = self._now + RECENT_S
+            self._beliefs.pop(name, None)
+            if controller := self._controllers.pop(name, None):
+                controller.close()
+
+    def _controller(self, workload: Workload, old: Controller | None) -> Controller:
+        if old and old.workload.is_retargeted_as(workload):
+            old.retarget(workload)
+            return old
+        if old:
+            old.close()
+        name, source = workload.name, workload.aim.untargeted.source
+        key = workload.levels, workload.config.program, workload.aim.goal.name, source and replace(source, quantile=0.0)
+        known_key, beliefs = self._beliefs.pop(name, (None, None))
+        if not beliefs or known_key != key:
+            beliefs = Beliefs(workload.levels, self._observer.meter.power)
+        self._beliefs[name] = key, beliefs
+        return Controller(workload, beliefs, self._backend, self._observer.counters, self._workloads.interval_s)
+
+    def _set_guard(self) -> None:
+        self._rows = rows = list(self._controllers.values())
+        self._guard = Guard([controller.workload for controller in rows], self._workloads.interval_s)
+        self._remote_rows = [row for row, each in enumerate(rows) if each.feed and each.feed.is_remote]
+        self.polls_urls, self._reads_watts = bool(self._remote_rows), any(each.goal.reads_watts for each in rows)
+        self._cpu_masks = np.array([controller.workload.cpu_mask for controller in rows])
+        self._counting = np.zeros(len(rows), dtype=bool)
+        for row in range(len(rows)):
+            self._schedule(row)
+        self._guard.arm()
+
+    def _schedule(self, row: int) -> None:
+        controller, interval_s = self._rows[row], self._workloads.interval_s
+        wake, load, review_at = controller.wake, controller.goal.load, controller.review_at + interval_s / 2
+        due_at = controller.turn_at + wake.after_s if wake.after_s < math.inf else review_at
+        # A goal that has nothing but the hardware counters waits for their next reading.
+        latest_at = controller.turn_at + REVIEW_S + interval_s if controller.awaits_counts else due_at
+        self._guard.set(row, due_at, latest_at, wake, load.level, load.next_sample(interval_s)[0])
+        self._counting[row] = controller.wants_counts
