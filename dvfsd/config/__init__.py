@@ -1,6 +1,6 @@
 """The configuration file."""
 
-from dvfsd.config.loader import MOST_WORKLOADS, load_config, read_workload, simulated_aim
+from dvfsd.config.loader import MOST_WORKLOADS, load_config, read_workload, simulated_aim, workload_of
 from dvfsd.config.schema import Aim, Config, PowerConfig, Tenancy, Tenant, WorkloadConfig
 
 __all__ = [
@@ -14,4 +14,5 @@ __all__ = [
     "load_config",
     "read_workload",
     "simulated_aim",
+    "workload_of",
 ]

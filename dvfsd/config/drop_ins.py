@@ -13,7 +13,10 @@ def drop_ins(path: Path) -> list[Path]:
     """In the order of their names. Files that were probably meant to be among them are warned of."""
     folder = path.parent / f"{path.stem}.d"
     try:
-        names = _visible(folder)
+        # Editors and Kubernetes keep files of their own under names that begin with a dot.
+        names = sorted(name for name in os.listdir(folder) if not name.startswith("."))
+    except (FileNotFoundError, NotADirectoryError):
+        names = []
     except OSError as error:
         raise ConfigError(printable(f"{folder}: {reason(error)}; make it a folder that dvfsd can read")) from error
     files = [folder / name for name in names if name.lower().endswith(".toml")]
@@ -26,11 +29,3 @@ def drop_ins(path: Path) -> list[Path]:
     for hint in hints:
         log.warning("%s", printable(hint))
     return files
-
-
-def _visible(folder: Path) -> list[str]:
-    """Editors and Kubernetes keep files of their own under names that begin with a dot."""
-    try:
-        return sorted(name for name in os.listdir(folder) if not name.startswith("."))
-    except (FileNotFoundError, NotADirectoryError):
-        return []

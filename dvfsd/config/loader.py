@@ -2,6 +2,7 @@
 
 import os
 import re
+from collections.abc import Mapping
 from dataclasses import replace
 from itertools import combinations
 from os import PathLike
@@ -18,7 +19,7 @@ from dvfsd.core.logs import printable
 from dvfsd.core.program import WAYS
 from dvfsd.core.readings import Sensors, SourceSpec
 from dvfsd.goals import GOALS, GoalSpec
-from dvfsd.inputs.document import Section, flag, one_of, text
+from dvfsd.inputs.document import Section, flag, list_of, one_of, text
 from dvfsd.sources.spec import CONTAINER_LOG
 
 MOST_WORKLOADS = 256
@@ -43,7 +44,7 @@ def load_if_any(path: Path) -> Config:
 def _load(path: str | PathLike[str], extra: list[Path]) -> Config:
     config, problems = Config(str(path)), []
     # Beside drop-ins, the file itself may be left out.
-    for file in [Path(path)] * (not extra or os.path.lexists(path)) + extra:
+    for file in extra if extra and not os.path.lexists(path) else [Path(path), *extra]:
         try:
             top = Section.load(file)
             config = _extended(config, top, file.stem if file in extra else None)
@@ -65,7 +66,7 @@ def _extended(before: Config, top: Section, drop_in: str | None) -> Config:
     workloads = {workload.name: workload for workload in before.workloads}
     for number, section in enumerate(top.tables("workload"), 1):
         # A name that comes from its own file stays the same when other files come and go.
-        usual = f"workload{number}" if drop_in is None else drop_in + f"-{number}" * (number > 1)
+        usual = f"workload{number}" if drop_in is None else f"{drop_in}-{number}" if number > 1 else drop_in
         workload = replace(read_workload(section, printable(usual)), origin=section.place)
         if other := workloads.get(workload.name):
             section.complain("name", f"{other.name!r} is already in use, in {other.origin}; give each its own")
@@ -116,6 +117,16 @@ def read_workload(section: Section, default_name: str, *, simulated: bool = Fals
     return workload
 
 
+def workload_of(
+    keys: Mapping[str, object], place: str, folder: Path, name: str, *, simulated: bool
+) -> WorkloadConfig:
+    """From keys that are in no file. Raises ConfigError."""
+    section = Section(dict(keys), place, folder)
+    workload = read_workload(section, name, simulated=simulated)
+    section.finish()
+    return workload
+
+
 def _with_own_log(section: Section, aim: Aim, container: str | None) -> Aim:
     if not (aim.source and aim.source.location == CONTAINER_LOG):
         return aim
@@ -125,10 +136,7 @@ def _with_own_log(section: Section, aim: Aim, container: str | None) -> Aim:
 
 
 def _default_aim(keys: dict[str, str]) -> Aim:
-    section = Section(keys, "its goal", Path())
-    aim = _read_goal(section, None, simulated=False)
-    section.finish()
-    return aim
+    return workload_of(keys, "its goal", Path(), "default", simulated=False).aim
 
 
 def simulated_aim(spec: GoalSpec) -> Aim:
@@ -146,11 +154,8 @@ def _read_power(section: Section) -> PowerConfig | None:
 
 
 def _read_sensors(section: Section, before: Sensors) -> Sensors:
-    def names(value: object) -> tuple[str, ...]:
-        return tuple(map(text, value if isinstance(value, list) else [value]))
-
     return Sensors(
-        section.get("meter", names, before.meters),
+        section.get("meter", list_of(text), before.meters),
         section.get("meter_lag", _LAG_S, before.meter_lag_s),
         section.get("thermometer", text, before.thermometer),
     )

@@ -5,32 +5,27 @@ from pathlib import Path
 
 from dvfsd.core.readings import PowerTable
 from dvfsd.core.units import FREQUENCY_KHZ, WATTS
-from dvfsd.inputs.sheet import Sheet
+from dvfsd.inputs.sheet import Sheet, frequency_columns
 
 HEADER = "freq_khz,busy_watts,idle_watts"
-_FREQUENCY_COLUMNS = {
-    f"{name}_{unit}".strip("_"): unit for name in ("freq", "frequency") for unit in ("", *FREQUENCY_KHZ.units)
-}
-_WATTS = {**WATTS.units, "": 1.0}
+_FREQUENCY_COLUMNS = frequency_columns("freq", "frequency")
 _PLAIN_POWER = ("watts", "power", "power_w", "power_watts")
 
 
 def read_power_table(path: Path) -> PowerTable:
     sheet = Sheet(path, _FREQUENCY_COLUMNS, HEADER)
     column = sheet.find(_FREQUENCY_COLUMNS) or ""
-    units = dict(FREQUENCY_KHZ.units)
-    if unit := _FREQUENCY_COLUMNS[column]:
-        units[""] = units[unit]
+    units, unit = FREQUENCY_KHZ.units, _FREQUENCY_COLUMNS[column]
     busy_column, idle_column = _watts_column(sheet, "busy", _PLAIN_POWER), _watts_column(sheet, "idle")
     sheet.drop_gaps(busy_column)
-    khz, busy = sheet.numbers(column, units), sheet.numbers(busy_column, _WATTS)
-    idle = sheet.numbers(idle_column, _WATTS, optional=True)
+    khz, busy = sheet.numbers(column, units, unit), sheet.numbers(busy_column, WATTS.units, "w")
+    idle = sheet.numbers(idle_column, WATTS.units, "w", optional=True)
 
     rows: dict[float, tuple[float, float]] = {}
     for (line, cell), f, busy_watts, idle_watts in zip(sheet.cells(column), khz, busy, idle, strict=True):
         if not FREQUENCY_KHZ.least <= f <= FREQUENCY_KHZ.most:
             likely = [
-                u for u in ("GHz", "MHz", "kHz", "Hz") if 1e5 <= f / units.get("", 1) * units[u.lower()] < 1e7
+                u for u in ("GHz", "MHz", "kHz", "Hz") if 1e5 <= f / units.get(unit, 1) * units[u.lower()] < 1e7
             ]
             remedy = (
                 f"it looks like {likely[0]}: name the column freq_{likely[0].lower()}" if likely else "check it"

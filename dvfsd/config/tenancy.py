@@ -6,7 +6,7 @@ from dataclasses import replace
 
 from dvfsd.config.schema import Aim, Tenancy
 from dvfsd.goals import GOALS
-from dvfsd.inputs.document import Section, flag, one_of, text
+from dvfsd.inputs.document import Section, flag, list_of, one_of, text
 
 # A tenant has no cap, and a Slurm job has no source.
 _GOALS = ("demand", "slowdown", "throughput", "latency")
@@ -25,7 +25,7 @@ def read_tenancy(
     section, old = top.table(origin), before or _USUAL[origin]
     new = replace(
         old,
-        goals=section.get("goals", _list_of(one_of(_USUAL[origin].goals)), old.goals),
+        goals=section.get("goals", list_of(one_of(_USUAL[origin].goals)), old.goals),
         most_each=section.get("most_each", _count, old.most_each),
     )
     if origin == "exec":
@@ -33,13 +33,13 @@ def read_tenancy(
     elif origin == "slurm":
         new = replace(
             new,
-            admitted=section.get("accounts", _list_of(text), old.admitted),
+            admitted=section.get("accounts", list_of(text), old.admitted),
             default=section.get("default", lambda value: _default(value, read_aim), old.default),
         )
     else:
         new = replace(
             new,
-            admitted=section.get("namespaces", _list_of(text), old.admitted),
+            admitted=section.get("namespaces", list_of(text), old.admitted),
             node=section.get("node", text, old.node),
             kubeconfig=section.get("kubeconfig", lambda value: str(section.path(value)), old.kubeconfig),
         )
@@ -61,10 +61,6 @@ def _default(value: object, read_aim: Callable[[dict[str, str]], Aim]) -> Aim | 
     if bool(goal.target_type) != ("target" in keys):
         raise ValueError(f'{value!r} is not a goal for a job; write "slowdown:5%", "demand" or "off"')
     return read_aim(keys)
-
-
-def _list_of(parse: Callable[[object], str]) -> Callable[[object], tuple[str, ...]]:
-    return lambda value: tuple(map(parse, value if isinstance(value, list) else [value]))
 
 
 def _count(value: object) -> int:

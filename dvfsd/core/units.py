@@ -54,7 +54,8 @@ class Quantity:
 
     def show(self, number: float) -> str:
         unit = next((u for u in self.shown_in if abs(number) >= self.units[u.lower()]), self.shown_in[-1])
-        return f"{figure(number / self.units[unit.lower()])}{' ' * (unit[:1] not in ('', '/'))}{unit}"
+        space = "" if unit[:1] in ("", "/") else " "
+        return f"{figure(number / self.units[unit.lower()])}{space}{unit}"
 
 
 def figure(number: float) -> str:

@@ -27,7 +27,8 @@ def moment_parser(cells: Sequence[str]) -> Callable[[str], datetime]:
             day, month, year = first, second, third
         else:
             month, day, year = first, second, third
-        return f"{int(year) + 2000 * (len(year) < 3):04}-{_MONTHS.get(month[:3]) or int(month):02}-{int(day):02}"
+        full_year = 2000 + int(year) if len(year) < 3 else int(year)
+        return f"{full_year:04}-{_MONTHS.get(month[:3]) or int(month):02}-{int(day):02}"
 
     def parse(cell: str) -> datetime:
         if not (date := _DATE.fullmatch(cell.upper())):
@@ -42,7 +43,8 @@ def _iso_time(text: str) -> str:
     if not (time := _TIME.fullmatch(text)):
         raise ValueError
     hour, rest, half, zone, offset = time.groups()
-    return f"{int(hour) % 12 + 12 * (half == 'PM') if half else int(hour):02}{rest}{offset or 'Z' * bool(zone)}"
+    hour_of_day = int(hour) % 12 + (12 if half == "PM" else 0) if half else int(hour)
+    return f"{hour_of_day:02}{rest}{offset or ('Z' if zone else '')}"
 
 
 def _day_first(cells: Sequence[str]) -> bool:

@@ -33,6 +33,10 @@ def one_of(choices: Iterable[str]) -> Callable[[object], str]:
     return parse
 
 
+def list_of(parse: Callable[[object], str]) -> Callable[[object], tuple[str, ...]]:
+    return lambda value: tuple(map(parse, value if isinstance(value, list) else [value]))
+
+
 def plain_spaces(value: str) -> str:
     """Web pages and word processors leave other spaces in what is copied from them, some with no width."""
     return re.sub(r"[\u200b\u2060\ufeff]", "", re.sub(r"[\xa0\u2000-\u200a\u202f\u205f\u3000]", " ", value))
@@ -119,7 +123,9 @@ class Section:
 
     def finish(self) -> None:
         """Raise everything that is wrong with this section and those inside it."""
-        self._refuse_unknown_keys(list(self._family()))
+        sections = list(self._with_descendants())
+        for section in sections:
+            section._refuse_unknown_keys(sections)
         if self.problems:
             raise ConfigError(self.problems)
 
@@ -128,19 +134,17 @@ class Section:
         self._children[-1]._home = f"directly below {name.rstrip(' 0123456789')}"
         return self._children[-1]
 
-    def _family(self) -> Iterator["Section"]:
+    def _with_descendants(self) -> Iterator["Section"]:
         yield self
         for child in self._children:
-            yield from child._family()
+            yield from child._with_descendants()
 
-    def _refuse_unknown_keys(self, family: list["Section"]) -> None:
+    def _refuse_unknown_keys(self, sections: list["Section"]) -> None:
         """In TOML a key belongs to the heading above it, however it is indented, so it is easily misplaced."""
         for key in sorted(self._values.keys() - self._asked):
-            homes = dict.fromkeys(s._home for s in family if key in s._asked and s._home != self._home)
+            homes = dict.fromkeys(s._home for s in sections if key in s._asked and s._home != self._home)
             remedy = f"it belongs {', or '.join(homes)}" if homes else suggestion(key, self._asked)
             self.complain(key, f"is not a key here; {remedy}")
-        for child in self._children:
-            child._refuse_unknown_keys(family)
 
 
 def _parse(source: str) -> dict[str, Any]:

@@ -9,7 +9,7 @@ from pathlib import Path
 
 from dvfsd.core.errors import ConfigError
 from dvfsd.core.logs import printable
-from dvfsd.core.units import THOUSANDS, split_unit
+from dvfsd.core.units import FREQUENCY_KHZ, THOUSANDS, split_unit
 from dvfsd.inputs.text import read_text
 
 MOST_BYTES = 64 * 2**20
@@ -17,6 +17,11 @@ _MOST_TITLE_LINES = 50
 _QUICK_LINE = 4096
 # How programs write a sample that was not taken.
 _GAPS = frozenset(("", "nan", "null", "none", "na", "n/a", "#n/a", "undefined", "-"))
+
+
+def frequency_columns(*names: str) -> dict[str, str]:
+    """Each header that such a column may have, with the unit that it names."""
+    return {f"{name}_{unit}".strip("_"): unit for name in names for unit in ("", *FREQUENCY_KHZ.units)}
 
 
 class Sheet:
@@ -64,15 +69,23 @@ class Sheet:
         return [(line, row[index]) for line, row in self.rows]
 
     def numbers(
-        self, column: str, units: Mapping[str, float], *, optional: bool = False, free_unit: bool = False
+        self,
+        column: str,
+        units: Mapping[str, float],
+        bare_unit: str = "",
+        *,
+        optional: bool = False,
+        free_unit: bool = False,
     ) -> list[float]:
-        """A column in its base unit. `units` must list "" if cells may come without one. Gaps are NaN."""
-        if (unit := self._units.get(column)) in units and unit:
-            units = {**units, "": units[unit]}
+        """A column in its base unit. Cells without a unit are in `bare_unit`, if there is one. Gaps are NaN."""
+        if (unit := self._units.get(column)) and unit in units:
+            bare_unit = unit
         elif unit and not free_unit:
             raise self.error(
                 None, f"the unit {unit!r} under {column} is not known; write one such as {max(units)}"
             )
+        if bare_unit:
+            units = {**units, "": units[bare_unit]}
         if plain := self._plain_numbers(column, units):
             return plain
         mark = self._decimal_mark([column]) or self._decimal_mark(self.columns)

@@ -8,13 +8,10 @@ from typing import NamedTuple
 import numpy as np
 
 from dvfsd.core.units import DURATION_S, FREQUENCY_KHZ, RATE_PER_S, WATTS, split_unit
-from dvfsd.inputs.sheet import Sheet
+from dvfsd.inputs.sheet import Sheet, frequency_columns
 
 HEADER = "freq_khz,uncore_khz,rate_per_s,watts"
-_CORE, _UNCORE = (
-    {f"{name}_{unit}".strip("_"): unit for name in names for unit in ("", *FREQUENCY_KHZ.units)}
-    for names in (("freq", "frequency", "core"), ("uncore",))
-)
+_CORE, _UNCORE = frequency_columns("freq", "frequency", "core"), frequency_columns("uncore")
 _Grid = tuple[tuple[float, ...], ...]
 
 
@@ -47,10 +44,8 @@ def read_surface(path: Path) -> Surface:
         raise sheet.error(None, "it needs the column watts, and one of rate_per_s and time_s")
     sheet.drop_gaps(power, rate or time or "")
     khz, uncore = _frequencies(sheet, _CORE), _frequencies(sheet, _UNCORE)
-    work = (
-        sheet.numbers(rate, RATE_PER_S.units) if rate else sheet.numbers(time or "", {**DURATION_S.units, "": 1})
-    )
-    watts = sheet.numbers(power, {**WATTS.units, "": 1.0})
+    work = sheet.numbers(rate, RATE_PER_S.units) if rate else sheet.numbers(time or "", DURATION_S.units, "s")
+    watts = sheet.numbers(power, WATTS.units, "w")
     points: dict[tuple[float, float], Point] = {}
     for (line, _), f, u, amount, drawn in zip(sheet.rows, khz, uncore, work, watts, strict=True):
         if not f or amount <= 0 or not 0 < drawn <= WATTS.most:
@@ -91,8 +86,8 @@ def surface_of(points: Iterable[Point]) -> Surface:
 def _frequencies(sheet: Sheet, names: dict[str, str]) -> list[float]:
     if not (column := sheet.find(names)):
         return [0.0] * len(sheet.rows)
-    units = {**FREQUENCY_KHZ.units, **({"": FREQUENCY_KHZ.units[names[column]]} if names[column] else {})}
-    values = [0.0 if math.isnan(khz) else khz for khz in sheet.numbers(column, units, optional=True)]
+    numbers = sheet.numbers(column, FREQUENCY_KHZ.units, names[column], optional=True)
+    values = [0.0 if math.isnan(khz) else khz for khz in numbers]
     for (line, cell), khz in zip(sheet.cells(column), values, strict=True):
         if (khz or split_unit(cell)) and not FREQUENCY_KHZ.least <= khz <= FREQUENCY_KHZ.most:
             raise sheet.error(

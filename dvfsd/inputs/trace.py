@@ -10,7 +10,7 @@ from dvfsd.core.units import DURATION_S
 from dvfsd.inputs.dates import moment_parser
 from dvfsd.inputs.sheet import Sheet
 
-_TIME_COLUMNS = {"time": None, "timestamp": None, "date": None, "datetime": None, "seconds": "s"} | {
+_TIME_COLUMNS = {"time": "", "timestamp": "", "date": "", "datetime": "", "seconds": "s"} | {
     f"{name}_{unit}": unit for name in ("time", "timestamp") for unit in ("ms", "s", "min", "h")
 }
 
@@ -53,8 +53,7 @@ def read_trace(path: Path) -> Trace:
 def _seconds(sheet: Sheet, column: str) -> list[float]:
     cells = sheet.cells(column)
     if not any(mark in cells[0][1][1:].lower().replace("e-", "") for mark in "-:/"):
-        unit = _TIME_COLUMNS[column]
-        return sheet.numbers(column, {**DURATION_S.units, **({"": DURATION_S.units[unit]} if unit else {})})
+        return sheet.numbers(column, DURATION_S.units, _TIME_COLUMNS[column])
     try:
         parse = moment_parser([cell for _, cell in cells])
     except ValueError as error:
