@@ -6,10 +6,10 @@ from collections.abc import Iterable, Mapping
 
 from dvfsd.core.errors import SourceError
 from dvfsd.core.histogram import slower_share
+from dvfsd.core.readings import Reading
 from dvfsd.core.units import DURATION_S
 from dvfsd.sources.exposition import Series
 
-Slower = tuple[float, tuple[float, ...], tuple[float, ...]]  # the total, the bounds, and how many were above each
 _Layout = tuple[float, ...]
 
 
@@ -54,17 +54,18 @@ class Cumulative:
                     "at the target, choose a target among them, or set metric_unit if their unit is misread"
                 )
 
-    def slower(self, added: Mapping[Series, float], lifetime: Mapping[Series, float], target_s: float) -> Slower:
+    def reading(self, added: Mapping[Series, float], lifetime: Mapping[Series, float], target_s: float) -> Reading:
         sums = {layout: _slower(rows, added) for layout, rows in self._layouts.items()}
         if len(sums) == 1:
             ((total, *slower),) = sums.values()
-            return total, self.bounds_s, tuple(slower)
+            return Reading(total, bounds_s=self.bounds_s, slower=tuple(slower))
         bounds_s = tuple(sorted({*self.bounds_s, target_s} - {0.0}))
         columns = [
-            _relaid(layout, sums[layout], _slower(rows, lifetime), bounds_s)
+            _rebucketed(layout, sums[layout], _slower(rows, lifetime), bounds_s)
             for layout, rows in self._layouts.items()
         ]
-        return sum(each[0] for each in sums.values()), bounds_s, tuple(map(sum, zip(*columns, strict=True)))
+        total = sum(each[0] for each in sums.values())
+        return Reading(total, bounds_s=bounds_s, slower=tuple(map(sum, zip(*columns, strict=True))))
 
 
 def predecessors(buckets: Iterable[Series], known: set[Series]) -> dict[Series, Series | None]:
@@ -85,20 +86,20 @@ def _slower(rows: list[list[Series]], values: Mapping[Series, float]) -> list[fl
     return [total, *(max(total - count, 0.0) for count in within)]
 
 
-def _relaid(layout: _Layout, counts: list[float], lifetime: list[float], bounds_s: _Layout) -> list[float]:
+def _rebucketed(layout: _Layout, counts: list[float], lifetime: list[float], bounds_s: _Layout) -> list[float]:
     """A bucket is split in the proportions that the tail has had over the series' whole life."""
-    shares, relaid = [count / max(lifetime[0], 1.0) for count in lifetime], []
+    shares, slower = [count / max(lifetime[0], 1.0) for count in lifetime], []
     for bound_s in bounds_s:
         k = sum(own < bound_s for own in layout)
         if k == len(layout) or layout[k] == bound_s or shares[k] <= shares[k + 1]:
-            relaid.append(counts[min(k + 1, len(layout))])
+            slower.append(counts[min(k + 1, len(layout))])
         else:
             split = (slower_share(layout, shares[1:], bound_s) - shares[k + 1]) / (shares[k] - shares[k + 1])
-            relaid.append(counts[k + 1] + split * (counts[k] - counts[k + 1]))
-    return relaid
+            slower.append(counts[k + 1] + split * (counts[k] - counts[k + 1]))
+    return slower
 
 
-def ranges_slower(added: Mapping[Series, float], unit_s: float, target_s: float) -> Slower:
+def ranges_reading(added: Mapping[Series, float], unit_s: float, target_s: float) -> Reading:
     """VictoriaMetrics' narrow ranges are not cumulative, and the empty ones are left out."""
     counts: defaultdict[tuple[float, float], float] = defaultdict(float)
     for series, count in added.items():
@@ -110,8 +111,8 @@ def ranges_slower(added: Mapping[Series, float], unit_s: float, target_s: float)
     def above(bound_s: float, low_s: float, high_s: float) -> float:
         if low_s < bound_s < high_s < math.inf:
             return (high_s - bound_s) / (high_s - low_s)
-        return float(high_s > bound_s)
+        return 1.0 if high_s > bound_s else 0.0
 
     used = [(pair, count) for pair, count in counts.items() if count]
     slower = (sum(count * above(bound_s, *pair) for pair, count in used) for bound_s in bounds_s)
-    return sum(counts.values()), bounds_s, tuple(slower)
+    return Reading(sum(counts.values()), bounds_s=bounds_s, slower=tuple(slower))

@@ -52,7 +52,7 @@ class Entry(NamedTuple):
         )
 
     @property
-    def merit(self) -> tuple[bool, ...]:
+    def rank(self) -> tuple[bool, ...]:
         """Greater is a better candidate."""
         active, own = bool(self.digest.rate_per_second), not _HOUSEKEEPING.search(self.metric)
         return not self.problem, own, self.grounded, active, bool(_WORK.search(self.metric))
@@ -87,7 +87,7 @@ def catalogue(
             if unit_s and REMEDY in entry.problem:
                 entry = _entry(replace(own, unit_s=unit_s), *pages)._replace(lacks_unit=True)
             entries.append(entry)
-    return sorted(entries, key=lambda entry: (entry.merit, entry.digest.rate_per_second or 0.0), reverse=True)
+    return sorted(entries, key=lambda entry: (entry.rank, entry.digest.rate_per_second or 0.0), reverse=True)
 
 
 def _entry(spec: SourceSpec, before: bytes | None, after: bytes, seconds: float) -> Entry:

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Protocol
 
 from dvfsd.core.errors import SourceError, reason
-from dvfsd.sources.follow import MOST_BEHIND_BYTES, MOST_LINE_BYTES, Follower, Lines, LineSource
+from dvfsd.sources.follow import MOST_BEHIND_BYTES, MOST_LINE_BYTES, TOO_FAST, Follower, Lines, LineSource
 
 _RETRY_S = 5.0
 
@@ -49,7 +49,8 @@ class JournalFollower:
         # Anyone may write a container's id into an entry, but not root's uid.
         self._argv = ["journalctl", "--follow", "--lines=0", "--quiet", "--all", "--output=json", "_UID=0"]
         self._argv += ["--output-fields=MESSAGE,CONTAINER_PARTIAL_MESSAGE", f"CONTAINER_ID_FULL={container_id}"]
-        self._argv += [f"--root={root}"] * (root.resolve() != Path("/"))
+        if root.resolve() != Path("/"):
+            self._argv.append(f"--root={root}")
         self._child: subprocess.Popen[bytes] | None = None
         self._lock, self._unread, self._overrun = threading.Lock(), bytearray(), False
         self._retry_at, self._fault, self.dropped = float("-inf"), "", 0
@@ -61,7 +62,7 @@ class JournalFollower:
             chunk, self._unread, overrun, self._overrun = bytes(self._unread), bytearray(), self._overrun, False
         if overrun:
             self._entries, self._part = Lines(midway=True), b""
-            raise SourceError("the log grows faster than it can be read; use a page of metrics instead")
+            raise SourceError(TOO_FAST)
         lines = [line for entry in self._entries.add(chunk) if (line := self._line(entry))]
         self.dropped, self._entries.dropped = self._entries.dropped, 0
         return lines
@@ -105,5 +106,7 @@ class JournalFollower:
         if fields.get("CONTAINER_PARTIAL_MESSAGE") == "true":
             self._part = line[: MOST_LINE_BYTES + 1]
             return b""
-        self._entries.dropped += len(line) > MOST_LINE_BYTES
-        return b"" if len(line) > MOST_LINE_BYTES else line.rstrip(b"\r\n")
+        if len(line) > MOST_LINE_BYTES:
+            self._entries.dropped += 1
+            return b""
+        return line.rstrip(b"\r\n")

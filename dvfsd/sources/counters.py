@@ -35,7 +35,7 @@ class Differ(Generic[K]):
         last = self._last
         added = {key: value - last.get(key, 0.0) for key, value in values.items()}
         fell = min(added.values(), default=0.0) < 0
-        self._watch(values, now, fell=fell)
+        self._refuse_a_gauge(values, now, fell=fell)
         if fell and not self._fell:
             # A half-written file looks like a restart, so believe it only the second time.
             self._fell = True
@@ -45,7 +45,7 @@ class Differ(Generic[K]):
         if self.restarted:
             self._last = dict(values)
         else:
-            self.restarted = self._brings_a_past(added)
+            self.restarted = self._has_backlog(added)
             last.update(values)
         return dict.fromkeys(values, 0.0) if self.restarted else added
 
@@ -59,15 +59,16 @@ class Differ(Generic[K]):
         added = self.increases(values, now)
         return None if added is None else Reading(sum(added.values()), self.restarted)
 
-    def _brings_a_past(self, added: Mapping[K, float]) -> bool:
+    def _has_backlog(self, added: Mapping[K, float]) -> bool:
         """As when a proxy or a federated page begins to show a server that has long been running."""
         new = sum(added[key] for key in added.keys() - self._last.keys())
         if known := sum(added.values()) - new:
             self._usual = max(known, _USUAL_KEPT * self._usual)
         return new > _MOST_NEW * max(self._usual, _LEAST_USUAL)
 
-    def _watch(self, values: Mapping[K, float], now: float, *, fell: bool) -> None:
-        self._changes += values != self._seen
+    def _refuse_a_gauge(self, values: Mapping[K, float], now: float, *, fell: bool) -> None:
+        if values != self._seen:
+            self._changes += 1
         if fell and any(value < self._seen.get(key, 0.0) for key, value in values.items()):
             self._falls.append((now, self._changes))
             first_at, first_changes = self._falls[0]

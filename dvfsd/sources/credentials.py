@@ -5,6 +5,7 @@ import os
 import re
 import ssl
 from functools import lru_cache
+from typing import NamedTuple
 
 from dvfsd.core.errors import SourceError, reason
 from dvfsd.core.readings import Access
@@ -15,18 +16,22 @@ _MOST_BYTES = 2**16
 _CREDENTIAL_FOLDERS = ("/run/credentials/dvfsd.service", "/etc/credstore")
 
 
-def authorization(access: Access) -> tuple[str, list[str]]:
-    """The header's value, if there is one, and every text in it that must never be shown."""
+class Authorization(NamedTuple):
+    header: str  # empty if there are no credentials
+    secrets: list[str]  # every text in it that must never be shown
+
+
+def authorization(access: Access) -> Authorization:
     if access.bearer_token_file:
         token = _secret("bearer_token_file", access.bearer_token_file).strip()
         if not re.fullmatch(r"[!-~]+", token):
             raise SourceError("bearer_token_file must hold the token alone, on one line")
-        return f"Bearer {token}", [token]
+        return Authorization(f"Bearer {token}", [token])
     if access.username:
         password = _secret("password_file", access.password_file).strip("\r\n") if access.password_file else ""
         encoded = base64.b64encode(f"{access.username}:{password}".encode()).decode()
-        return f"Basic {encoded}", list(filter(None, [encoded, password]))
-    return "", []
+        return Authorization(f"Basic {encoded}", [encoded, password])
+    return Authorization("", [])
 
 
 def tls_context(access: Access) -> ssl.SSLContext:

@@ -43,7 +43,8 @@ class Digest(NamedTuple):
             facts.append("buckets from " + " to ".join(map(DURATION_S.show, self.buckets_seconds)))
         if self.late_ratio is not None:
             facts.append(f"{percent(self.late_ratio)} late {'now' if self.live else 'since it began'}")
-        facts += [f"{percent(self.unread_ratio)} of the lines cannot be read"] * bool(self.unread_ratio)
+        if self.unread_ratio:
+            facts.append(f"{percent(self.unread_ratio)} of the lines cannot be read")
         return ", ".join(filter(None, facts))
 
 

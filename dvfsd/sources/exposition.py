@@ -108,7 +108,7 @@ class Exposition:
         self._known: dict[bytes, tuple[Series | None, bool]] = {}  # each with whether it is spelled as asked
 
     def family(self, chunks: Iterable[bytes]) -> Family:
-        respelled, exact = by_spelling = dict[Series, float](), dict[Series, float]()
+        exact, respelled = dict[Series, float](), dict[Series, float]()
         types, units = declared = dict[str, str](), dict[str, str]()
         for block in whole_lines(chunks):
             for found, pattern in zip(declared, self._metadata, strict=True):
@@ -116,7 +116,7 @@ class Exposition:
                     if block[block.rfind(b"\n", 0, match.start()) + 1 : match.start()].strip(_LEADING) == b"#":
                         found[legacy(unescaped(match[1].decode(errors="replace")))] = match[2].decode().lower()
             for line in self._lines(block):
-                self._take(line, by_spelling)
+                self._take(line, exact, respelled)
         if not (values := exact or respelled):
             raise SourceError(
                 f"no series matches {self._selector.text}; `dvfsd sources` lists those that there are"
@@ -139,7 +139,7 @@ class Exposition:
                 end = block.find(b"\n", at)
                 yield block[own.start() + 1 : end].lstrip(_LEADING)
 
-    def _take(self, line: bytes, by_spelling: tuple[dict[Series, float], ...]) -> None:
+    def _take(self, line: bytes, exact: dict[Series, float], respelled: dict[Series, float]) -> None:
         sample = _SAMPLE.match(line)
         text = sample[1] if sample else b""
         if text not in self._known and legacy(line_name(line)) not in self._parts:
@@ -147,7 +147,7 @@ class Exposition:
         try:
             if not sample:
                 raise ValueError
-            series, exact = self._known.get(text) or self._series(text)
+            series, is_exact = self._known.get(text) or self._series(text)
             if not series:
                 return
             value = (
@@ -158,7 +158,7 @@ class Exposition:
                 raise SourceError(native_remedy(self._name)) from None
             # The line is not shown, since a server may quote the secret that it was sent.
             raise SourceError(f"a line of {self._name} is malformed; check the page with promtool") from None
-        if series in (values := by_spelling[exact]):
+        if series in (values := exact if is_exact else respelled):
             raise SourceError(f"the page lists a series of {self._name} twice; make its labels unique")
         if len(values) >= MOST_SERIES:
             raise SourceError(f"more than {MOST_SERIES} series match {self._selector.text}; narrow it with labels")

@@ -94,9 +94,8 @@ def fetch(
                 {"Authorization": credentials} if credentials and parts.port == first.port else {}
             )
             with closing(_connect(parts, access, deadline)) as connection:
-                connection.request(
-                    "GET", (parts.path or "/") + f"?{parts.query}" * bool(parts.query), headers=headers
-                )
+                path = parts.path or "/"
+                connection.request("GET", f"{path}?{parts.query}" if parts.query else path, headers=headers)
                 reply = http.client.HTTPResponse(cast(socket.socket, _Reader(connection.sock, deadline)))
                 reply.begin()
                 if reply.status not in _REDIRECTS or not (location := reply.getheader("Location")):
@@ -112,8 +111,10 @@ def fetch(
     except ssl.SSLCertVerificationError as error:
         raise SourceError(f"the server's certificate is refused ({error.verify_message}); set ca_file") from error
     except (OSError, ValueError, http.client.HTTPException, zlib.error) as error:
-        remedy = "; if it wants a client certificate, set cert_file and key_file" * isinstance(error, ssl.SSLError)
-        raise SourceError(scrubbed(reason(error), [*secrets, first.query])[:200] + remedy) from None
+        message = scrubbed(reason(error), [*secrets, first.query])[:200]
+        if isinstance(error, ssl.SSLError):
+            message += "; if it wants a client certificate, set cert_file and key_file"
+        raise SourceError(message) from None
     raise SourceError(f"more than {_MOST_REDIRECTS} redirects")
 
 

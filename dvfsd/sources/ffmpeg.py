@@ -25,9 +25,10 @@ class Progress:
     def reading(self, lines: Iterable[bytes]) -> Reading:
         total, restarted, lines = 0.0, self._last is None, list(lines)
         for line in lines if self._scale == 1 else ():
-            self._frameless = (
-                0 if line.startswith(b"frame=") else self._frameless + line.startswith(b"out_time_us=")
-            )
+            if line.startswith(b"frame="):
+                self._frameless = 0
+            elif line.startswith(b"out_time_us="):
+                self._frameless += 1
         if self._frameless > _MOST_FRAMELESS:
             raise SourceError(NO_VIDEO)
         for count in (int(match[1]) * self._scale for line in lines if (match := self._pattern.fullmatch(line))):

@@ -8,6 +8,7 @@ from dvfsd.core.errors import SourceError, reason
 from dvfsd.core.storage import open_regular
 
 MOST_LINE_BYTES, MOST_BEHIND_BYTES = 2**16, 32 * 2**20
+TOO_FAST = "the log grows faster than it can be read; use a page of metrics instead"
 # A writer goes on with a file that was moved away, until it is told to open the new one.
 _ROTATED_S = 30.0
 _MARK_BYTES = 64
@@ -34,7 +35,9 @@ class Lines:
         if self._dropping and lines:
             lines, self._dropping = lines[1:], False
         if len(self._rest) > MOST_LINE_BYTES:
-            self._rest, self._dropping, self.dropped = b"", True, self.dropped + (not self._dropping)
+            if not self._dropping:
+                self.dropped += 1
+            self._rest, self._dropping = b"", True
         self.dropped += sum(len(line) > MOST_LINE_BYTES for line in lines)
         return [line for line in lines if 0 < len(line) <= MOST_LINE_BYTES]
 
@@ -53,7 +56,7 @@ class _Open:
             self._go_to(0)
         if size - self._offset > MOST_BEHIND_BYTES:
             self._go_to(size)
-            raise SourceError("the log grows faster than it can be read; use a page of metrics instead")
+            raise SourceError(TOO_FAST)
         chunk = os.pread(self.descriptor, max(size - self._offset, 0), self._offset)
         self._offset, self._mark = self._offset + len(chunk), (self._mark + chunk[-_MARK_BYTES:])[-_MARK_BYTES:]
         # A writer without O_APPEND leaves a hole where the file was emptied.

@@ -2,10 +2,11 @@
 
 import math
 from collections.abc import Mapping
+from typing import NamedTuple
 
 from dvfsd.core.errors import SourceError
 from dvfsd.core.readings import Reading, SourceSpec
-from dvfsd.sources.buckets import Cumulative, predecessors, ranges_slower
+from dvfsd.sources.buckets import Cumulative, predecessors, ranges_reading
 from dvfsd.sources.counters import Differ
 from dvfsd.sources.exposition import Family, Series, native_remedy
 from dvfsd.sources.time_units import latency_unit_s, unit_name
@@ -17,10 +18,16 @@ NOMINAL_RATE_PER_S = 100.0
 _NOT_COUNTS = ("gauge", "gaugehistogram", "info", "stateset")
 
 
+class _Layout(NamedTuple):
+    series: set[Series]
+    unit_s: float
+    histogram: Cumulative
+
+
 class Meaning:
     def __init__(self, spec: SourceSpec) -> None:
         self._spec, self._differ = spec, Differ[Series]()
-        self._layout: tuple[set[Series], float, Cumulative] | None = None
+        self._layout: _Layout | None = None
         self._read_at = math.nan
         self.kind = ""  # in words, such as "histogram in ms"
 
@@ -32,7 +39,7 @@ class Meaning:
     def lifetime(self, family: Family) -> Reading | None:
         """All that the family has counted since it began."""
         fresh = Meaning(self._spec)
-        zeros = {series: value * (series.part == "quantile") for series, value in family.values.items()}
+        zeros = {series: value if series.part == "quantile" else 0.0 for series, value in family.values.items()}
         fresh.reading(family._replace(values=zeros), 0.0)
         return fresh.reading(family, 1.0)
 
@@ -58,20 +65,20 @@ class Meaning:
         unit_s = latency_unit_s(family.name, family.unit, spec.unit_s, list(finite))
         self.kind = f"histogram in {unit_name(unit_s)}"
         if buckets:
-            if not self._layout or self._layout[0] != buckets.keys() or self._layout[1] != unit_s:
-                self._differ.carry_over(predecessors(buckets, self._layout[0] if self._layout else set()))
-                self._layout = set(buckets), unit_s, Cumulative(buckets, unit_s)
+            if not self._layout or self._layout.series != buckets.keys() or self._layout.unit_s != unit_s:
+                self._differ.carry_over(predecessors(buckets, self._layout.series if self._layout else set()))
+                self._layout = _Layout(set(buckets), unit_s, Cumulative(buckets, unit_s))
             if spec.target_s:
-                self._layout[2].check(spec.target_s, 1 - spec.quantile, buckets)
+                self._layout.histogram.check(spec.target_s, 1 - spec.quantile, buckets)
         sums = {series: value for series, value in family.part("sum").items() if 0 <= value < 1e30}
         if (added := self._differ.increases((buckets or ranges) | sums, now)) is None:
             return None
         sum_s = unit_s * sum(added.pop(series) for series in sums)
         if buckets and self._layout:
-            total, bounds_s, slower = self._layout[2].slower(added, buckets, spec.target_s)
+            reading = self._layout.histogram.reading(added, buckets, spec.target_s)
         else:
-            total, bounds_s, slower = ranges_slower(added, unit_s, spec.target_s)
-        return Reading(total, self._differ.restarted, 0.0, bounds_s, slower, sum_s)
+            reading = ranges_reading(added, unit_s, spec.target_s)
+        return reading._replace(restarted=self._differ.restarted, sum_s=sum_s)
 
     def _summary(self, family: Family, now: float) -> Reading | None:
         spec, quantiles, counts = self._spec, family.part("quantile"), family.part("count")

@@ -26,18 +26,14 @@ def pattern_of(text: str) -> str:
         for k, (name, after) in enumerate(zip(names, afters, strict=True))
     ]
     if not loose or loose[0] > at or at == len(names):
-        return "^" + re.escape(pieces[0]) * bool(names) + "".join(parts)
+        return "^" + re.escape(pieces[0]) + "".join(parts) if names else "^"
     # Nothing shows where that value ends, so the line is read from its other end.
     if loose[-1] > at or (not afters[-1] and _FREE_TEXT.fullmatch(names[-1])):
         raise ValueError(
             f'${names[loose[0]]} may hold spaces, and so may a value after the time; put "quotes" around it'
         )
-    return (
-        re.escape(afters[at - 1][-1:])
-        + "".join(parts[at:])
-        + r"\S*" * (not afters[-1] and at < len(names) - 1)
-        + "$"
-    )
+    last_value = r"\S*" if not afters[-1] and at < len(names) - 1 else ""
+    return re.escape(afters[at - 1][-1:]) + "".join(parts[at:]) + last_value + "$"
 
 
 def _joined(text: str) -> str:

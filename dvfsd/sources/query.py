@@ -79,7 +79,7 @@ class QuerySource:
         for chunk in fetch(url.geturl(), self._spec.access, TIMEOUT_S, explains=(400, 422, 503)):
             if len(body := body + chunk) > _MOST_BYTES:
                 raise SourceError("the answer is larger than 1 MiB; wrap the query in sum() or max()")
-        return parse_answer(body, authorization(self._spec.access)[1])
+        return parse_answer(body, authorization(self._spec.access).secrets)
 
     def _is_last_bound(self, answer: float, now: float) -> bool:
         """Within a bucket the answer rises with the quantile, and beyond the last it does not."""

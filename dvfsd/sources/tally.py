@@ -18,7 +18,7 @@ _MOST_MISSES = 100
 # Stands for the latency of a line that is a request's, but does not give it.
 _UNREAD = "?"
 # The latency's group in a pattern, with any unit that follows it.
-_GROUPS = (r"\(\?P<latency>[^()]*\)", r"(?<!\\)\((?!\?)[^()]*\)")
+_NAMED_GROUP, _FIRST_GROUP = r"\(\?P<latency>[^()]*\)", r"(?<!\\)\((?!\?)[^()]*\)"
 _UNIT = r"(?: ?(?:[nuµm]?s(?:ecs?|econds)?)(?![a-z]))?"
 
 
@@ -34,11 +34,12 @@ class Tally:
 
     def reading(self, lines: Iterable[bytes], dropped: int = 0) -> Reading:
         """`dropped` more lines were too long to keep."""
-        found = list[object]([_UNREAD] * dropped * self._spec.histogram)
+        found: list[object] = [_UNREAD] * dropped if self._spec.histogram else []
         for line in self._unwrapper.lines(lines):
             value = self._value(line)
             self._misses = self._misses + 1 if value is None or value is _UNREAD else 0
-            found += [value] * (value is not None)
+            if value is not None:
+                found.append(value)
         if self._misses >= _MOST_MISSES and (self._spec.histogram or self._spec.field):
             raise SourceError(f"none of the last {_MOST_MISSES} lines fits; check log_format, field or pattern")
         if not self._spec.histogram:
@@ -50,7 +51,9 @@ class Tally:
         for seconds in latencies_s:
             counts[bisect_left(self.bounds_s, seconds * (1 - 1e-9))] += 1
         slower = tuple(float(len(latencies_s) - within) for within in accumulate(counts[:-1]))
-        return Reading(len(latencies_s), False, 0.0, self.bounds_s, slower, sum(latencies_s), unread=unread)
+        return Reading(
+            len(latencies_s), bounds_s=self.bounds_s, slower=slower, sum_s=sum(latencies_s), unread=unread
+        )
 
     def _value(self, line: Line) -> object:
         """None if the line is about something else. A pattern may also be written for the runtime's wrapping."""
@@ -133,7 +136,7 @@ def _field(line: str, path: str) -> object:
 
 def _with_any_latency(pattern: str) -> re.Pattern[str] | None:
     """What fits this, and not the pattern, is a request whose time is written in another way."""
-    group = _GROUPS["(?P<latency>" not in pattern]
+    group = _NAMED_GROUP if "(?P<latency>" in pattern else _FIRST_GROUP
     try:
         loose, count = re.subn(group + _UNIT, lambda _: r"\d\S{0,30}?(?: ?[a-zµ]{1,7})?", pattern, count=1)
         # With nothing else to go by, any number would fit.

@@ -17,6 +17,12 @@ class Line(NamedTuple):
     wrapped: str = ""  # the runtime's line that ended it, if it had one
 
 
+class _Part(NamedTuple):
+    stream: str
+    text: str
+    ends_line: bool
+
+
 class Unwrapper:
     """Runtimes split a line every 16 KiB or less, and the two streams may come between each other's parts."""
 
@@ -25,27 +31,25 @@ class Unwrapper:
 
     def lines(self, written: Iterable[bytes]) -> Iterator[Line]:
         for line in (line.decode(errors="replace") for line in written):
-            if not (found := _inside(line)):
+            if not (part := _inside(line)):
                 yield Line(line)
                 continue
-            stream, part, ended = found
-            before = self._parts.pop(stream, "")
-            text = None if before is None or len(before) + len(part) > MOST_LINE_BYTES else before + part
-            if not ended:
-                self._parts[stream] = text
+            before = self._parts.pop(part.stream, "")
+            text = None if before is None or len(before) + len(part.text) > MOST_LINE_BYTES else before + part.text
+            if not part.ends_line:
+                self._parts[part.stream] = text
             elif text != "":
                 yield Line(text, line)
 
 
-def _inside(line: str) -> tuple[str, str, bool] | None:
-    """The stream, the text, and whether that ends a line."""
+def _inside(line: str) -> _Part | None:
     if match := _CRI.match(line):
-        return match[1], line[match.end() :], match[2] == "F"
+        return _Part(match[1], line[match.end() :], match[2] == "F")
     if line.startswith(_DOCKER):
         try:
             record = json.loads(line)
         except (ValueError, RecursionError):
             return None
         if isinstance(text := record["log"], str) and record.get("stream") in ("stdout", "stderr"):
-            return record["stream"], text.rstrip("\r\n"), text.endswith("\n")
+            return _Part(record["stream"], text.rstrip("\r\n"), text.endswith("\n"))
     return None
