@@ -43,45 +43,47 @@ class Scatter(NamedTuple):
     allowed: float | None
 
 
-def draw(columns: Mapping[str, Array], top_khz: float, scatter: Scatter | None, file_format: str = "svg") -> bytes:
+@rc_context(_STYLE)
+def draw(columns: Mapping[str, Array], top_khz: float, scatter: Scatter | None) -> bytes:
     """Load, band and estimate over time, beside each governor's cost against its attainment."""
-    with rc_context(_STYLE):
-        figure = Figure(figsize=(11, 5.6), layout="constrained")
-        grid = figure.add_gridspec(3, 2 if scatter else 1, width_ratios=[1.7, 1] if scatter else [1])
-        load = figure.add_subplot(grid[0, 0])
-        band, estimate = (figure.add_subplot(grid[row, 0], sharex=load) for row in (1, 2))
-        _over_time(load, band, estimate, columns, top_khz / 1e6)
-        if scatter:
-            _cost_against_miss(figure.add_subplot(grid[:, 1]), scatter)
-        return _saved(figure, file_format)
+    figure = Figure(figsize=(11, 5.6), layout="constrained")
+    grid = figure.add_gridspec(3, 2 if scatter else 1, width_ratios=[1.7, 1] if scatter else [1])
+    load = figure.add_subplot(grid[0, 0])
+    band, estimate = (figure.add_subplot(grid[row, 0], sharex=load) for row in (1, 2))
+    _over_time(load, band, estimate, columns, top_khz / 1e6)
+    if scatter:
+        _cost_against_miss(figure.add_subplot(grid[:, 1]), scatter)
+    return _saved(figure, "svg")
 
 
+@rc_context(_STYLE)
 def draw_outcome(outcome: Outcome, file_format: str = "svg") -> bytes:
     """What was achieved, against the target."""
     if not outcome.lines and not outcome.blocks:
         return b""
-    with rc_context(_STYLE):
-        figure = Figure(figsize=(11, 3.2), layout="constrained")
-        axes = figure.add_subplot()
-        for name, (seconds, values) in outcome.lines.items():
-            every = slice(None, None, max(len(seconds) // _MOST_POINTS, 1))
-            axes.plot(seconds[every], values[every], color=_OURS if name == "dvfsd" else _HOST, label=name)
-        for name, colour in (("dvfsd", _OURS), ("host", _HOST)):
-            if blocks := [block for block in outcome.blocks if block.steered == (name == "dvfsd")]:
-                starts_s, ends_s, _, heights = np.array(blocks).T
-                bars = axes.bar(
-                    starts_s, heights, 0.94 * (ends_s - starts_s), align="edge", color=colour, label=name
-                )
-                if len(outcome.blocks) <= _MOST_LABELS:
-                    axes.bar_label(bars, [name] * len(blocks), padding=2, fontsize=7)
-        if outcome.target is not None:
-            axes.axhline(outcome.target, color=_MISSED, linestyle="--", linewidth=1, label="target")
-        axes.margins(x=0)
-        low, high = axes.get_ylim()
-        axes.set(xlabel="seconds", ylabel=outcome.label, ylim=(min(low, 0), 1.12 * high))
-        axes.set_title("The goal" if outcome.target is not None else "Power", loc="left", fontweight="bold")
-        axes.legend(loc="lower right", bbox_to_anchor=(1, 0.97), ncols=3, frameon=False).set_in_layout(False)
-        return _saved(figure, file_format)
+    figure = Figure(figsize=(11, 3.2), layout="constrained")
+    axes = figure.add_subplot()
+    for name, (seconds, values) in outcome.lines.items():
+        every = slice(None, None, max(len(seconds) // _MOST_POINTS, 1))
+        axes.plot(seconds[every], values[every], color=_OURS if name == "dvfsd" else _HOST, label=name)
+    for name, colour in (("dvfsd", _OURS), ("host", _HOST)):
+        if blocks := [block for block in outcome.blocks if block.steered == (name == "dvfsd")]:
+            starts_s, widths_s = [b.start_s for b in blocks], [0.94 * (b.end_s - b.start_s) for b in blocks]
+            bars = axes.bar(starts_s, [b.value for b in blocks], widths_s, align="edge", color=colour, label=name)
+            if len(outcome.blocks) <= _MOST_LABELS:
+                axes.bar_label(bars, [name] * len(blocks), padding=2, fontsize=7)
+    if outcome.target is not None:
+        axes.axhline(outcome.target, color=_MISSED, linestyle="--", linewidth=1, label="target")
+    axes.margins(x=0)
+    low, high = axes.get_ylim()
+    axes.set(xlabel="seconds", ylabel=outcome.label, ylim=(min(low, 0), 1.12 * high))
+    _caption(axes, "The goal" if outcome.target is not None else "Power")
+    return _saved(figure, file_format)
+
+
+def _caption(axes: Axes, title: str) -> None:
+    axes.set_title(title, loc="left", fontweight="bold")
+    axes.legend(loc="lower right", bbox_to_anchor=(1, 0.97), ncols=3, frameon=False).set_in_layout(False)
 
 
 def _saved(figure: Figure, file_format: str) -> bytes:
@@ -129,8 +131,7 @@ def _over_time(load: Axes, band: Axes, estimate: Axes, whole: Mapping[str, Array
         )
     estimate.set(ylabel=unit, xlabel="seconds", ylim=(0, None))
     for axes, heading in ((load, "Load"), (band, "Frequency"), (estimate, title)):
-        axes.set_title(heading, loc="left", fontweight="bold")
-        axes.legend(loc="lower right", bbox_to_anchor=(1, 0.97), ncols=3, frameon=False).set_in_layout(False)
+        _caption(axes, heading)
         axes.margins(x=0)
 
 

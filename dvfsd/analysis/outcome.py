@@ -64,7 +64,7 @@ def of_trial(result: TrialResult, name: str, goal: GoalSpec) -> Outcome:
             met = True if found.change >= least else None if found.high >= least else False
         elif goal.name == "power":
             label, line, met = "watts", target, found.dvfsd <= (1 + _SLACK[goal.name]) * target
-    spans = [Span(*block[:3], scale * block.measures.get(key, math.nan)) for block in result.blocks]
+    spans = [Span(b.start_s, b.end_s, b.steered, scale * b.measures.get(key, math.nan)) for b in result.blocks]
     return Outcome(label, line, met, {}, spans if found else ())
 
 

@@ -1,7 +1,7 @@
 """One self-contained HTML page."""
 
 import base64
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from html import escape
 from importlib.util import find_spec
 from pathlib import Path
@@ -39,31 +39,33 @@ def check_report(path: Path) -> None:
         raise DvfsdError(f"cannot write {path}: give the path of a file in a folder that exists")
 
 
-def _image(svg: bytes, meaning: str) -> list[str]:
+def _image(svg: bytes, meaning: str) -> str:
     # As an image, nothing inside the chart can act as part of the page.
-    return [f'<img alt="{meaning}" src="data:image/svg+xml;base64,{base64.b64encode(svg).decode()}">'] * bool(svg)
+    return f'<img alt="{meaning}" src="data:image/svg+xml;base64,{base64.b64encode(svg).decode()}">'
+
+
+def _row(cells: Sequence[str], tag: str) -> str:
+    return f"<tr>{''.join(f'<{tag}>{escape(cell)}</{tag}>' for cell in cells)}</tr>"
+
+
+def _html(part: Part) -> Iterator[str]:
+    yield f"<h2>{escape(part.heading)}</h2>"
+    if part.lead:
+        yield f'<p class="lead">{escape(part.lead)}</p>'
+    if part.goal_svg:
+        yield _image(part.goal_svg, "What was achieved, against the target")
+    if part.table:
+        yield f"<table>{_row(part.table[0], 'th')}{''.join(_row(row, 'td') for row in part.table[1:])}</table>"
+    yield from (f"<p>{escape(note)}</p>" for note in part.notes)
+    if part.details_svg:
+        yield _image(part.details_svg, "Load and frequency")
 
 
 def write_report(path: Path, title: str, parts: Sequence[Part]) -> None:
-    body = []
-    for part in parts:
-        body.append(f"<h2>{escape(part.heading)}</h2>")
-        body += [f'<p class="lead">{escape(part.lead)}</p>'] * bool(part.lead)
-        body += _image(part.goal_svg, "What was achieved, against the target")
-        if part.table:
-            rows = (
-                "".join(f"<{tag}>{escape(cell)}</{tag}>" for cell in row)
-                for tag, row in zip(["th"] + ["td"] * len(part.table), part.table, strict=False)
-            )
-            body.append(f"<table>{''.join(f'<tr>{row}</tr>' for row in rows)}</table>")
-        body += [
-            *(f"<p>{escape(note)}</p>" for note in part.notes),
-            *_image(part.details_svg, "Load and frequency"),
-        ]
     page = [
         '<!DOCTYPE html><html lang="en"><meta charset="utf-8"><meta name="viewport" content="width=device-width">',
         f"<title>{escape(title)}</title><style>{_STYLE}</style><h1>{escape(title)}</h1>",
-        *body,
+        *(line for part in parts for line in _html(part)),
         "</html>\n",
     ]
     try:
