@@ -15,7 +15,7 @@ from bench import holdback, random_services, shared
 from bench.ablation import Tuning, moving_averages, tunings
 from bench.surfaces import measured_scenarios
 from dvfsd.analysis.charts import draw_outcome
-from dvfsd.cli._comparison import workload_text
+from dvfsd.analysis.wording import goal_text
 from dvfsd_sim.compare import Comparison, compare, play_dvfsd, play_rival, share_held
 from dvfsd_sim.compare_shared import ON_CPUS, compare_shared
 from dvfsd_sim.kernel import KERNEL_GOVERNORS
@@ -247,7 +247,7 @@ def main() -> None:
     measured, sections, losses, ours = [], [], [], {}
     for name, scenario in _cases().items():
         comparisons = [done[name, seed][0] for seed in _SEEDS]
-        scores, goal = comparisons[0].scores, workload_text(scenario.workload)
+        scores, goal = comparisons[0].scores, goal_text(scenario.workload.aim.goal)
         runs = {rival: [(c.relative_cost(rival), c.scores[rival]) for c in comparisons] for rival in scores}
         ours[name], harm = runs["dvfsd"], f"{scores['dvfsd'].miss_name} (limit {scores['dvfsd'].allowed:g})"
         losses += _losses(name, runs)

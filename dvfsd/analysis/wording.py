@@ -9,6 +9,10 @@ def target_text(goal: GoalSpec) -> str:
     return kind.show(goal.target) if kind and goal.target else ""
 
 
+def goal_text(goal: GoalSpec) -> str:
+    return f"{goal.name} {target_text(goal)}".strip()
+
+
 def promise(goal: GoalSpec) -> str:
     target = target_text(goal)
     promises = {
@@ -18,7 +22,7 @@ def promise(goal: GoalSpec) -> str:
         "slowdown": f"at most {target} slower than the top step",
         "power": f"at most {target}",
     }
-    return promises.get(goal.name, f"{goal.name} {target}".strip())
+    return promises.get(goal.name, goal_text(goal))
 
 
 def change_text(change: float, noun: str) -> str:

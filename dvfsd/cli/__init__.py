@@ -39,7 +39,7 @@ class _Formatter(logging.Formatter):
         message = printable(super().format(record))
         if _stderr_is_journal():
             return f"<{_SYSLOG_LEVELS.get(record.levelno, 3)}>{message}"
-        return f"dvfsd: {'warning: ' * (record.levelno == logging.WARNING)}{message}"
+        return f"dvfsd: warning: {message}" if record.levelno == logging.WARNING else f"dvfsd: {message}"
 
 
 def _stderr_is_journal() -> bool:

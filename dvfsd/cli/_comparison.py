@@ -5,8 +5,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from dvfsd.analysis.report import Part
-from dvfsd.analysis.wording import change_text, headline, target_text
-from dvfsd.config import WorkloadConfig
+from dvfsd.analysis.wording import change_text, goal_text, headline
 from dvfsd.core.units import DURATION_S, figure, percent
 from dvfsd_sim.compare import RIVALS, Comparison
 from dvfsd_sim.scenario import Scenario
@@ -56,12 +55,8 @@ def trace_note(scenario: Scenario) -> str:
     )
 
 
-def workload_text(workload: WorkloadConfig) -> str:
-    return f"{workload.aim.goal.name} {target_text(workload.aim.goal)}".strip()
-
-
 def goals_text(scenario: Scenario) -> str:
-    return ", ".join(map(workload_text, scenario.config().workloads))
+    return ", ".join(goal_text(workload.aim.goal) for workload in scenario.config().workloads)
 
 
 def as_data(comparison: Comparison) -> dict[str, Any]:
@@ -115,24 +110,12 @@ def detail_rows(comparison: Comparison) -> list[list[str]]:
     if comparison.promises:
         return _promise_rows(comparison)
     ours = comparison.scores["dvfsd"]
-    return [
-        [
-            "governor",
-            "watts",
-            f"{ours.cost_name} (host: 100)",
-            f"{ours.miss_name} (limit {ours.allowed:g})",
-            "goal",
-        ]
-    ] + [
-        [
-            name,
-            figure(s.watts),
-            f"{100 * comparison.relative_cost(name):.1f}",
-            f"{s.miss:z.2f}",
-            "met" if s.met else "missed*",
-        ]
-        for name, s in comparison.scores.items()
-    ]
+    cost, miss = f"{ours.cost_name} (host: 100)", f"{ours.miss_name} (limit {ours.allowed:g})"
+    rows = [["governor", "watts", cost, miss, "goal"]]
+    for name, score in comparison.scores.items():
+        relative, verdict = 100 * comparison.relative_cost(name), "met" if score.met else "missed*"
+        rows.append([name, figure(score.watts), f"{relative:.1f}", f"{score.miss:z.2f}", verdict])
+    return rows
 
 
 def overview_rows(comparisons: Sequence[Comparison]) -> list[list[str]]:
@@ -156,7 +139,7 @@ def overview_rows(comparisons: Sequence[Comparison]) -> list[list[str]]:
             for name in (*names, paper)
         ]
         scenario = comparison.scenario
-        goal = f"{len(scenario.programs)} programs" if scenario.programs else workload_text(scenario.workload)
+        goal = f"{len(scenario.programs)} programs" if scenario.programs else goal_text(scenario.workload.aim.goal)
         rows.append([scenario.name, goal, *cells])
     return rows
 

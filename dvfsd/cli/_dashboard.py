@@ -52,7 +52,8 @@ def _fitted(blocks: list[_Block], room: int, cut: list[str]) -> list[Text]:
                 shown.add((k, part))
             else:
                 left_out += 1
-        cut += [f"{left_out} {noun}"] * bool(left_out)
+        if left_out:
+            cut.append(f"{left_out} {noun}")
     parts = ((k, part) for k in range(len(blocks)) for part in ("heading", "history", "explanation"))
     return [line for k, part in parts if (k, part) in shown for line in getattr(blocks[k], part)]
 
@@ -165,6 +166,6 @@ class Dashboard:
             end = min(first + across * merged, len(numbers))
             for name, values, style in (("clock", shares, "cyan"), ("load", cpus["utilisation_ratio"], "green")):
                 cells = [max(values[k : min(k + merged, end)]) for k in range(first, end, merged)]
-                label = f"{numbers[first]}-{numbers[end - 1]}" * (name == "clock")
+                label = f"{numbers[first]}-{numbers[end - 1]}" if name == "clock" else ""
                 lines.append(Text.assemble(f"{label:{_LABEL}} {name:6}", (bars(cells, 1.0), style)))
         return lines

@@ -3,10 +3,13 @@
 import json
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import click
+
+from dvfsd.core.units import DURATION_S
 
 FILE = click.Path(dir_okay=False, path_type=Path)
 
@@ -22,6 +25,10 @@ class Parsed(click.ParamType):  # type: ignore[type-arg, unused-ignore]
             return self._parse(value)
         except ValueError as error:
             self.fail(str(error), param, ctx)
+
+
+def duration(least_s: float, most_s: float = DURATION_S.most) -> Parsed:
+    return Parsed("TIME", replace(DURATION_S, least=least_s, most=most_s))
 
 
 json_option = click.option("--json", "as_json", is_flag=True, help="Print JSON instead of text.")

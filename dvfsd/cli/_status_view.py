@@ -33,20 +33,17 @@ def saving_lines(status: Mapping[str, Any]) -> list[Text]:
         return [plain('saving: not measured; set holdback = "2%" to measure it', "dim")]
     if not saving["metered"]:
         return [plain("saving: cannot be measured, since there is no energy meter", "yellow")]
-    label, watts, total = (
-        "placebo saving" if status["dry_run"] else "saving",
-        saving["watts"],
-        saving["total_joules"],
-    )
-    if watts:
-        doubt = ", which may be none" * (watts["low"] <= 0 <= watts["high"])
+    label = "placebo saving" if status["dry_run"] else "saving"
+    if watts := saving["watts"]:
+        doubt = ", which may be none" if watts["low"] <= 0 <= watts["high"] else ""
         lines = [f"{label}: {_interval(watts, WATTS)} of the host's {WATTS.show(saving['host_watts'])}{doubt}"]
     else:
         lines = [f"{label}: not yet known; {saving['pairs']} of {saving['pairs_needed']} pairs of blocks compared"]
     lines += [
         f"  for each item of {name}: {_interval(j, JOULES)}" for name, j in saving["joules_per_item"].items()
     ]
-    lines += [f"  so far: {_interval(total, JOULES)}; the ranges are 95 % intervals"] if total else []
+    if total := saving["total_joules"]:
+        lines.append(f"  so far: {_interval(total, JOULES)}; the ranges are 95 % intervals")
     return list(map(plain, lines))
 
 
@@ -82,7 +79,8 @@ def view(status: Mapping[str, Any]) -> Group:
             )
     for uncore in status.get("uncores", ()):
         ceiling = f"{uncore['ceiling_hertz'] / 1e9:.2f} of {uncore['top_hertz'] / 1e9:.2f} GHz"
-        parts.append(plain(f"uncore {uncore['package']}: at most {ceiling}{', hands off' * uncore['hands_off']}"))
+        hands_off = ", hands off" if uncore["hands_off"] else ""
+        parts.append(plain(f"uncore {uncore['package']}: at most {ceiling}{hands_off}"))
     return Group(*parts)
 
 
@@ -93,7 +91,7 @@ def _band(row: Mapping[str, Any]) -> str:
 def heading(workload: Mapping[str, Any]) -> Text:
     unit, state = workload["unit"], workload["state"]
     target = f" {show_in_base_unit(workload['target'], unit)}" if workload["target"] else ""
-    where = f" on CPUs {workload['cpus']}" * bool(workload["cpus"])
+    where = f" on CPUs {workload['cpus']}" if workload["cpus"] else ""
     where = f" for {program['name']}" if (program := workload.get("program")) else where
     return Text.assemble(
         plain(workload["name"], "bold"),
@@ -109,7 +107,7 @@ def program_rows(workload: Mapping[str, Any]) -> list[tuple[str, str]]:
     where = (
         f"CPUs {program['runs_on']}, keeping {program['busy_cpus']:.1f} busy" if program["runs_on"] else "no CPU"
     )
-    rows = [("runs on", where + "; a CPU quota throttles it" * program["throttled"])]
+    rows = [("runs on", f"{where}; a CPU quota throttles it" if program["throttled"] else where)]
     if holders := [f"{by['name']} ({percent(by['work_ratio'])} of its work)" for by in program["held_up_by"]]:
         rows.append(("held up by", ", ".join(holders)))
     if program["allowed_cpus"]:
@@ -121,7 +119,7 @@ def program_rows(workload: Mapping[str, Any]) -> list[tuple[str, str]]:
 def _energy_lines(status: Mapping[str, Any]) -> list[Text]:
     joules, names = status.get("estimated_joules", {}), {"ended": "workloads that have ended"}
     parts = [f"{names.get(name, name)} {JOULES.show(part)}" for name, part in joules.items() if part]
-    return [plain(f"other energy (an estimate): {', '.join(parts)}", "dim")] * bool(parts)
+    return [plain(f"other energy (an estimate): {', '.join(parts)}", "dim")] if parts else []
 
 
 def _workload(workload: Mapping[str, Any]) -> list[RenderableType]:
@@ -141,10 +139,10 @@ def _workload(workload: Mapping[str, Any]) -> list[RenderableType]:
             else name.rsplit("_", 1)
         )
         value, stddev = (show_in_base_unit(estimate[key], unit) for key in ("value", "stddev"))
-        meaning = _MEANINGS.get(name, "").format(count=count) * (count > 1 or label != "demand")
+        meaning = _MEANINGS.get(name, "").format(count=count) if count > 1 or label != "demand" else ""
         rows.append((label.replace("_", " "), f"{value} ± {stddev}{meaning}"))
     rows += [
         ("filter", f"{name} fits poorly") for name, health in workload["filters"].items() if not health["healthy"]
     ]
     body = Group(plain(workload["reason"]), *(plain(f"{label:12}{value}") for label, value in rows))
-    return [heading(workload), Padding(body, (0, 0, 0, 2), expand=False)]
+    return [heading(workload), Padding.indent(body, 2)]

@@ -6,23 +6,21 @@ import shlex
 import signal
 import subprocess
 import sys
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, closing, contextmanager, suppress
-from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from typing import NamedTuple
 
 import click
 
-from dvfsd.analysis.calibration import Calibration, as_csv
+from dvfsd.analysis.calibration import Calibration, Row, Setting, as_csv
 from dvfsd.cli._goal_options import given, workload_from
 from dvfsd.cli._host import experiment, make_backend, named_sensors
-from dvfsd.cli._options import FILE, Parsed, json_option, print_json, simulate_option
+from dvfsd.cli._options import FILE, Parsed, duration, json_option, print_json, simulate_option
 from dvfsd.cli._output import console, progress, table
-from dvfsd.config import WorkloadConfig
 from dvfsd.core.backend import Backend
 from dvfsd.core.errors import DvfsdError, reason
+from dvfsd.core.readings import SourceSpec
 from dvfsd.core.storage import write_atomically
 from dvfsd.core.units import DURATION_S, figure, parse_cpus, show_cpus
 from dvfsd.inputs import surface
@@ -34,20 +32,6 @@ _SPINNER = "import os, sys\nwhile os.getppid() == int(sys.argv[1]): sum(range(10
 _STEADY_S = 86400
 
 
-class Job(NamedTuple):
-    argv: tuple[str, ...]
-    workload: WorkloadConfig
-    uncore: bool
-
-
-class Sweep(NamedTuple):
-    cpus: frozenset[int] | None
-    steps: int
-    dwell_s: float
-    output: Path
-    as_json: bool
-
-
 @click.command("calibrate", context_settings={"allow_interspersed_args": False})
 @click.option(
     "--output", "-o", type=FILE, metavar="FILE.csv", help="Default: power.csv, or surface.csv for a command."
@@ -55,13 +39,7 @@ class Sweep(NamedTuple):
 @click.option("--force", is_flag=True, help="Replace FILE.csv if it exists.")
 @click.option("--cpus", type=Parsed("LIST", parse_cpus), help="Sweep only these CPUs. Default: all.")
 @click.option("--steps", type=click.IntRange(2), default=16, metavar="N", help="At most N steps. Default: 16.")
-@click.option(
-    "--dwell",
-    "dwell_s",
-    type=Parsed("TIME", replace(DURATION_S, least=0.2, most=25)),
-    default="2s",
-    help="On each step. Default: 2s.",
-)
+@click.option("--dwell", "dwell_s", type=duration(0.2, 25), default="2s", help="On each step. Default: 2s.")
 @click.option("--uncore", is_flag=True, help="For a command: sweep the uncore too.")
 @click.option("--source", metavar="FILE|URL", help="For a command: its counter. Default: instructions.")
 @click.option("--metric", metavar="NAME", help="The series in that source.")
@@ -104,82 +82,78 @@ def command(
         raise DvfsdError(f"{output} exists; choose another --output, or replace a file with --force")
     if not os.access(output.absolute().parent, os.W_OK):
         raise DvfsdError(f"cannot write {output}: its folder is missing or read-only; choose another --output")
-    backend = make_backend(ctx.obj, scenario, usual="uncore" if argv else "web", span_s=_STEADY_S * bool(argv))
+    backend = make_backend(ctx.obj, scenario, usual="uncore" if argv else "web", span_s=_STEADY_S if argv else 0)
     backend.use_sensors(named_sensors(ctx.obj))
-    if argv:
-        keys = {"goal": "slowdown", "target": "5%", **given(counted)}
-        job = Job(argv, workload_from(keys, simulated=backend.simulated), uncore)
-        _measure_surface(ctx, backend, job, Sweep(cpus, steps, dwell_s, output, as_json))
-        return
+    keys = {"goal": "slowdown", "target": "5%", **given(counted)}
+    counter = workload_from(keys, simulated=backend.simulated).aim.source if argv else None
+    rows, points = list[Row](), list[surface.Point]()
     with experiment(ctx.obj, backend) as clock:
         backend.open()
-        with closing(backend), ExitStack() as spinners:
-            sweep = Calibration(backend, clock, cpus, steps)
-            load: Callable[[Sequence[int]], None] = partial(_spin, spinners)
-            if isinstance(backend, SimBackend):
-                load = backend.plant.spin
-            with progress("Calibrating", 2 * len(sweep.steps_khz)) as advance:
-                rows = sweep.run(dwell_s, load, advance)
+        with closing(backend):
+            sweep = Calibration(backend, clock, cpus, steps, dwell_s)
+            settings = sweep.settings(uncore=uncore)
+            if counter:
+                points = _measure_surface(backend, sweep, settings, argv, counter)
+            else:
+                rows = _measure_power(backend, sweep)
 
-    if clock.interrupted_by:
-        kept = (
-            f" The finished steps are in {_save(output.with_suffix('.partial.csv'), as_csv(rows))}."
-            if rows
-            else ""
-        )
-        click.echo(f"Interrupted; the settings are restored.{kept}", err=True)
-        ctx.exit(128 + clock.interrupted_by)
-    _save(output, as_csv(rows))
+    finished, text = points or rows, surface.as_csv(points) if argv else as_csv(rows)
+    if len(finished) < len(settings):
+        kept = f" The finished steps are in {_save(output.with_suffix('.partial.csv'), text)}." if finished else ""
+        if clock.interrupted_by:
+            click.echo(f"Interrupted; the settings are restored.{kept}", err=True)
+            ctx.exit(128 + clock.interrupted_by)
+        needed = DURATION_S.show((2 * len(settings) + 1) * dwell_s)
+        raise DvfsdError(f"the command ended before the sweep's {needed}; lengthen it, or lower --steps.{kept}")
+    _save(output, text)
+    wrote = f"Wrote {output} (simulated)" if backend.simulated else f"Wrote {output}"
     if as_json:
         print_json(
-            {"simulated": backend.simulated, "output": str(output), "steps": [row._asdict() for row in rows]}
+            {"simulated": backend.simulated, "output": str(output), "steps": [s._asdict() for s in finished]}
         )
-        return
+    elif argv:
+        _print_surface(points)
+        click.echo(f"\n{wrote}. To try goals on it: dvfsd simulate --surface {shlex.quote(str(output))}")
+    else:
+        _print_power(rows)
+        click.echo(f"\n{wrote}. To use it, add this to the configuration:\n")
+        click.echo(f'[[power]]\ncpus = "{show_cpus(sweep.cpus)}"\ntable = {json.dumps(str(output.absolute()))}')
+
+
+def _measure_power(backend: Backend, sweep: Calibration) -> list[Row]:
+    with ExitStack() as spinners, progress("Calibrating", 2 * len(sweep.steps_khz)) as advance:
+        return sweep.run(
+            backend.plant.spin if isinstance(backend, SimBackend) else partial(_spin, spinners), advance
+        )
+
+
+def _measure_surface(
+    backend: Backend, sweep: Calibration, settings: list[Setting], argv: Sequence[str], counter: SourceSpec
+) -> list[surface.Point]:
+    try:
+        source = backend.open_source(counter, sweep.cpus)
+        # Its output goes to standard error, which leaves standard output to the result.
+        child = subprocess.Popen(argv, stdin=subprocess.DEVNULL, stdout=2, start_new_session=True)
+    except OSError as error:
+        raise DvfsdError(f"cannot run {argv[0]}: {reason(error)}") from error
+    with closing(source), _stopped_after(child), progress("Measuring", 2 * len(settings)) as advance:
+
+        def on_step() -> bool:
+            advance()
+            return child.poll() is None
+
+        return sweep.surface(settings, source, on_step)
+
+
+def _print_power(rows: list[Row]) -> None:
     cells = (
         (f"{r.freq_khz / 1e6:.2f}", f"{r.delivered_khz / 1e6:.2f}", figure(r.busy_watts), figure(r.idle_watts))
         for r in rows
     )
     console().print(table(("asked (GHz)", "delivered (GHz)", "busy (W)", "idle (W)"), cells, left=0))
-    click.echo(
-        f"\nWrote {output}{' (simulated)' * backend.simulated}. To use it, add this to the configuration:\n"
-    )
-    click.echo(f'[[power]]\ncpus = "{show_cpus(sweep.cpus)}"\ntable = {json.dumps(str(output.absolute()))}')
 
 
-def _measure_surface(ctx: click.Context, backend: Backend, job: Job, sweep: Sweep) -> None:
-    assert job.workload.aim.source
-    with experiment(ctx.obj, backend) as clock:
-        backend.open()
-        with closing(backend):
-            calibration = Calibration(backend, clock, sweep.cpus, sweep.steps)
-            settings = calibration.settings(uncore=job.uncore)
-            try:
-                source = backend.open_source(job.workload.aim.source, calibration.cpus)
-                # Its output goes to standard error, which leaves standard output to the result.
-                child = subprocess.Popen(job.argv, stdin=subprocess.DEVNULL, stdout=2, start_new_session=True)
-            except OSError as error:
-                raise DvfsdError(f"cannot run {job.argv[0]}: {reason(error)}") from error
-            with closing(source), _stopped_after(child), progress("Measuring", 2 * len(settings)) as advance:
-
-                def on_step() -> bool:
-                    advance()
-                    return child.poll() is None
-
-                clock.sleep_until(clock.now() + sweep.dwell_s)
-                points = calibration.surface(settings, sweep.dwell_s, source, on_step)
-    if len(points) < len(settings):
-        partial_path = sweep.output.with_suffix(".partial.csv")
-        kept = f" The finished steps are in {_save(partial_path, surface.as_csv(points))}." if points else ""
-        if clock.interrupted_by:
-            click.echo(f"Interrupted; the settings are restored.{kept}", err=True)
-            ctx.exit(128 + clock.interrupted_by)
-        needed = DURATION_S.show((2 * len(settings) + 1) * sweep.dwell_s)
-        raise DvfsdError(f"the command ended before the sweep's {needed}; lengthen it, or lower --steps.{kept}")
-    _save(sweep.output, surface.as_csv(points))
-    if sweep.as_json:
-        steps = [point._asdict() for point in points]
-        print_json({"simulated": backend.simulated, "output": str(sweep.output), "steps": steps})
-        return
+def _print_surface(points: list[surface.Point]) -> None:
     top = points[-1]
     cells = (
         (
@@ -192,8 +166,6 @@ def _measure_surface(ctx: click.Context, backend: Backend, job: Job, sweep: Swee
         for p in points
     )
     console().print(table(("cores (GHz)", "uncore (GHz)", "speed (%)", "watts", "energy/item (%)"), cells, left=0))
-    wrote = f"Wrote {sweep.output}{' (simulated)' * backend.simulated}"
-    click.echo(f"\n{wrote}. To try goals on it: dvfsd simulate --surface {shlex.quote(str(sweep.output))}")
 
 
 @contextmanager

@@ -45,12 +45,11 @@ def command(ctx: click.Context, scenario: str | None, as_json: bool) -> None:
             span += f" in {row['steps']} steps" if row["steps"] else ""
             count = f"{row['count']} {'policy' if row['count'] == 1 else 'policies'}"
             terminal.print(plain(f"CPUs {row['cpus']}: {count}, {row['driver']}, {row['governor']}", "bold"))
-            terminal.print(
-                Padding(
-                    plain(f"{span}; {'steered ' * row['steerable']}{row['steering']}"), (0, 0, 0, 2), expand=False
-                )
-            )
-        terminal.print(Group(*[""] * bool(policies), _listing("Host", checks), "", _listing("Goals", goals)))
+            steering = f"steered {row['steering']}" if row["steerable"] else row["steering"]
+            terminal.print(Padding.indent(plain(f"{span}; {steering}"), 2))
+        if policies:
+            terminal.print()
+        terminal.print(Group(_listing("Host", checks), "", _listing("Goals", goals)))
     ctx.exit(not any(goal.ok for goal in goals))
 
 
@@ -59,7 +58,7 @@ def _listing(title: str, checks: list[Check]) -> Group:
         (
             plain("ok", "green") if c.ok else plain("no", "yellow"),
             c.name,
-            f"{c.detail}{'. Remedy: ' * bool(c.remedy)}{c.remedy}",
+            f"{c.detail}. Remedy: {c.remedy}" if c.remedy else c.detail,
         )
         for c in checks
     )
@@ -99,9 +98,6 @@ def _simulated(backend: Backend) -> Survey:
         Check(name, True, "simulated")
         for name in ("cpufreq", "utilisation", "frequency", "instructions", "temperature")
     ]
-    meter = (
-        Check("energy meter", True, "simulated")
-        if metered
-        else Check("energy meter", False, "none", "set meter = true")
-    )
-    return Survey(rows, [*checks, meter])
+    if metered:
+        return Survey(rows, [*checks, Check("energy meter", True, "simulated")])
+    return Survey(rows, [*checks, Check("energy meter", False, "none", "set meter = true")])

@@ -9,7 +9,7 @@ from dvfsd.analysis.outcome import of_recording
 from dvfsd.analysis.recording import Recorded, read_recording
 from dvfsd.analysis.replay import Hindsight, analyse
 from dvfsd.analysis.report import Part, check_report, write_report
-from dvfsd.analysis.wording import headline, target_text
+from dvfsd.analysis.wording import goal_text, headline
 from dvfsd.cli import _comparison
 from dvfsd.cli._dashboard import bars
 from dvfsd.cli._goal_options import given, goal_options, override
@@ -52,15 +52,16 @@ def command(
         workload = override(WorkloadConfig(recorded.name, simulated_aim(recorded.goal)), given(goal))
         comparison = compare(imitate(recorded, hindsight.stall, workload), seed)
         model = "a guess, since nothing here has measured it" if guessed else recorded.power_model
-        note = f"Simulated on this load: {_comparison.workload_text(workload)} (power model: {model})"
+        note = f"Simulated on this load: {goal_text(workload.aim.goal)} (power model: {model})"
     except DvfsdError as error:
         if given(goal):
             raise
         note = f"No estimate for other governors: {error}."
 
     seconds = float(recorded.columns["seconds"].sum())
-    heading = f"{recorded.name}: {recorded.goal.name} {target_text(recorded.goal)}".strip()
-    heading += f", {DURATION_S.show(seconds)} recorded{' on a simulated host' * recorded.simulated}"
+    heading = f"{recorded.name}: {goal_text(recorded.goal)}, {DURATION_S.show(seconds)} recorded"
+    if recorded.simulated:
+        heading += " on a simulated host"
     facts, outcome = _facts(recorded, hindsight), of_recording(recorded)
     # A recording holds no run without dvfsd, so only a simulation, on a measured curve, can speak of a saving.
     simulated = ""
@@ -72,17 +73,18 @@ def command(
             key: hindsight.columns[key].round(4).tolist() for key in ("seconds", "demand", "demand_stddev")
         }
         fit = {key: value for key, value in hindsight._asdict().items() if key != "columns"}
-        about = {
+        result = {
             "workload": recorded.name,
             "goal": recorded.goal.name,
             "summary": lead,
             "met": outcome.met,
             "seconds": seconds,
             "damaged_lines": recorded.damaged_lines,
+            "fit": fit,
+            "what_if": comparison and _comparison.as_data(comparison),
+            "smoothed": smoothed,
         }
-        print_json(
-            about | {"fit": fit, "what_if": comparison and _comparison.as_data(comparison), "smoothed": smoothed}
-        )
+        print_json(result)
     else:
         terminal = console()
         terminal.print(plain(heading, "bold"), plain(lead), sep="\n")
@@ -97,11 +99,8 @@ def command(
 
         chart = draw(hindsight.columns, recorded.table.khz[-1], None)
         what_if = _comparison.as_part(comparison)._replace(heading=note) if comparison else Part(note)
-        write_report(
-            report,
-            "dvfsd replay",
-            [Part(heading, lead, draw_outcome(outcome), [("With hindsight", ""), *facts], (), chart), what_if],
-        )
+        actual = Part(heading, lead, draw_outcome(outcome), [("With hindsight", ""), *facts], (), chart)
+        write_report(report, "dvfsd replay", [actual, what_if])
         click.echo(f"Wrote {report}", err=True)
 
 

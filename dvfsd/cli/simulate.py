@@ -133,7 +133,7 @@ def command(
     else:
         header, *rows = _comparison.overview_rows(comparisons)
         cells = (
-            [plain(cell, "red" if "*" in cell else "bold" * (k == 2)) for k, cell in enumerate(row)]
+            [plain(cell, "red" if "*" in cell else "bold" if k == 2 else "") for k, cell in enumerate(row)]
             for row in rows
         )
         costs = "Energy (for slowdown, energy for each item; for power, time for each item)"

@@ -2,13 +2,13 @@
 
 import json
 import time
-from dataclasses import asdict, replace
+from dataclasses import asdict
 from pathlib import Path
 
 import click
 
 from dvfsd.cli._goal_options import given
-from dvfsd.cli._options import Parsed, json_option, print_json
+from dvfsd.cli._options import Parsed, duration, json_option, print_json
 from dvfsd.cli._output import console, plain, table
 from dvfsd.config.source_keys import parse_unit, read_access
 from dvfsd.core.errors import DvfsdError, SourceError
@@ -37,11 +37,7 @@ _QUESTION = """No name here shows itself to be a latency or a count of work. Whi
 @click.command("sources")
 @click.argument("location", metavar="URL|FILE")
 @click.option(
-    "--wait",
-    "wait_s",
-    type=Parsed("TIME", replace(DURATION_S, least=0.05, most=300)),
-    default="2s",
-    help="Between the two reads. Default: 2s.",
+    "--wait", "wait_s", type=duration(0.05, 300), default="2s", help="Between the two reads. Default: 2s."
 )
 @click.option("--all", "show_all", is_flag=True, help=f"List every metric, and not only the best {_MOST_SHOWN}.")
 @click.option("--metric-unit", "unit_s", type=Parsed("UNIT", parse_unit), help="Of latencies that give none.")
@@ -154,10 +150,10 @@ def _workload(spec: SourceSpec, entry: Entry, unit_s: float | None, unit: str | 
     keys |= {"goal": entry.goal, "target": target, "source": spec.shown, "metric": entry.metric}
     keys |= {"metric_unit": unit_name(unit_s)} if unit_s and entry.lacks_unit else {}
     keys |= {key: value for key, value in asdict(spec.access).items() if value}
-    remarks = {"target": remark, "source": "add the URL's parameters again" * (spec.shown != spec.location)}
+    remarks = {"target": remark, "source": "add the URL's parameters again" if spec.shown != spec.location else ""}
     lines = (
         f"{key} = {json.dumps(value, ensure_ascii=False)}" + (f"  # {remarks[key]}" if remarks.get(key) else "")
         for key, value in keys.items()
     )
-    hint = ['# unit = "NAME.service"  # name its unit, or the goal covers every program'] * (not unit)
+    hint = [] if unit else ['# unit = "NAME.service"  # name its unit, or the goal covers every program']
     return "\n".join(["[[workload]]", *hint, *map(printable, lines)])

@@ -6,9 +6,7 @@ import sys
 import termios
 import time
 import tty
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager, suppress
-from dataclasses import replace
+from contextlib import ExitStack, suppress
 from itertools import count
 from pathlib import Path
 
@@ -17,22 +15,15 @@ from rich.console import Group
 from rich.live import Live
 
 from dvfsd.cli._dashboard import Dashboard
-from dvfsd.cli._options import Parsed, json_option
+from dvfsd.cli._options import duration, json_option
 from dvfsd.cli._output import console, plain
 from dvfsd.cli._status_view import view
 from dvfsd.core.errors import DvfsdError
-from dvfsd.core.units import DURATION_S
 from dvfsd.service.client import ask, fetch_status
 
 
 @click.command("top")
-@click.option(
-    "--interval",
-    "interval_s",
-    type=Parsed("TIME", replace(DURATION_S, least=0.1)),
-    default="1s",
-    help="Default: 1s.",
-)
+@click.option("--interval", "interval_s", type=duration(0.1), default="1s", help="Default: 1s.")
 @click.option("--count", "-n", "frames", type=click.IntRange(1), metavar="N", help="Stop after N updates.")
 @click.option("--simulate", is_flag=True, help="Ask `dvfsd run --simulate`, even if a real daemon is running.")
 @json_option
@@ -52,7 +43,9 @@ def command(root: Path, interval_s: float, frames: int | None, simulate: bool, a
         status, live = fetch_status(root, simulated=simulate), None
         if terminal.is_terminal and not as_json:
             live = stack.enter_context(Live(console=terminal, screen=True, auto_refresh=False))
-            stack.enter_context(_single_keys())
+            if sys.stdin.isatty():
+                stack.callback(termios.tcsetattr, sys.stdin, termios.TCSADRAIN, termios.tcgetattr(sys.stdin))
+                tty.setcbreak(sys.stdin)
         dashboard, failure = Dashboard(), ""
         # An older daemon keeps none.
         with suppress(DvfsdError):
@@ -77,15 +70,6 @@ def command(root: Path, interval_s: float, frames: int | None, simulate: bool, a
                 if not live:
                     raise
                 failure = str(error)
-
-
-@contextmanager
-def _single_keys() -> Iterator[None]:
-    with ExitStack() as stack:
-        if sys.stdin.isatty():
-            stack.callback(termios.tcsetattr, sys.stdin, termios.TCSADRAIN, termios.tcgetattr(sys.stdin))
-            tty.setcbreak(sys.stdin)
-        yield
 
 
 def _quit_within(seconds: float, *, keyboard: bool) -> bool:

@@ -11,8 +11,8 @@ from dvfsd.analysis.trial import Trial, TrialResult
 from dvfsd.analysis.wording import change_text, headline, target_text
 from dvfsd.cli._host import experiment, find_config, make_backend
 from dvfsd.cli._options import (
-    Parsed,
     config_option,
+    duration,
     json_option,
     print_json,
     report_option,
@@ -31,9 +31,7 @@ from dvfsd.report.saving.pairs import CONFIDENCE, Difference
 @click.command("trial")
 @config_option
 @click.option("--pairs", type=click.IntRange(3), default=10, metavar="N", help="Pairs of blocks. Default: 10.")
-@click.option(
-    "--block", "block_s", type=Parsed("TIME", replace(DURATION_S, least=4.0)), default="12s", help="Default: 12s."
-)
+@click.option("--block", "block_s", type=duration(4.0), default="12s", help="Default: 12s.")
 @click.option("--placebo", is_flag=True, help="Change nothing in either block, to see what chance alone gives.")
 @simulate_option
 @seed_option
@@ -78,13 +76,16 @@ def command(
             result = Trial(cycle, clock, block_s, advance).run(pairs, seed)
         goals = {workload.config.name: workload.aim.goal for workload in cycle.roster.workloads}
     outcomes = {name: of_trial(result, name, goal) for name, goal in goals.items()}
+    origin = " (simulated)" if backend.simulated else ""
     leads = {
-        name: headline(goal, outcomes[name].met, _saving(result, name) + " (simulated)" * backend.simulated)
-        for name, goal in goals.items()
+        name: headline(goal, outcomes[name].met, _saving(result, name) + origin) for name, goal in goals.items()
     }
 
     setting = f"{result.pairs} pairs of {DURATION_S.show(block_s)} blocks"
-    setting += ", simulated" * backend.simulated + ", placebo" * placebo
+    if backend.simulated:
+        setting += ", simulated"
+    if placebo:
+        setting += ", placebo"
     rows = [["measure", "host", "dvfsd", "change", f"{100 * CONFIDENCE:.0f} % interval", "significant"]]
     rows += [
         _row(workload, name, difference, goals.get(workload))
@@ -105,20 +106,16 @@ def command(
             "pairs": result.pairs,
             "block_seconds": block_s,
             "confidence": CONFIDENCE,
+            "energy_measured": ("", POWER) in result.measures,
+            "measures": measures,
+            "verdict": _verdict(result),
+            "goals": [{"workload": name, "met": outcomes[name].met, "summary": leads[name]} for name in goals],
         }
-        print_json(
-            facts
-            | {
-                "energy_measured": ("", POWER) in result.measures,
-                "measures": measures,
-                "verdict": _verdict(result),
-                "goals": [{"workload": name, "met": outcomes[name].met, "summary": leads[name]} for name in goals],
-            }
-        )
+        print_json(facts)
     else:
         named = (f"{name}: {lead}" if len(leads) > 1 else lead for name, lead in leads.items())
         console().print(plain(setting, "bold"), *map(plain, named), sep="\n")
-        console().print(*[table(rows[0], rows[1:], tight=True)] * (len(rows) > 1))
+        console().print(table(rows[0], rows[1:], tight=True) if result.measures else "")
         console().print(plain(_verdict(result)))
     if report:
         write_report(report, "dvfsd trial", _parts(result, setting, leads, outcomes, rows))
