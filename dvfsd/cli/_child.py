@@ -18,7 +18,7 @@ class Child:
         self.pid = os.fork()
         if not self.pid:
             os.close(self._go)
-            _become(argv, streams, user, waiting, failing)
+            _wait_and_exec(argv, streams, user, waiting, failing)
         os.close(waiting)
         os.close(failing)
 
@@ -42,7 +42,7 @@ class Child:
         """As a shell gives it, once it has ended. It is not reaped, so its last CPU time can still be read."""
         if not (ended := os.waitid(os.P_PID, self.pid, os.WEXITED | os.WNOHANG | os.WNOWAIT)):
             return None
-        return ended.si_status + 128 * (ended.si_code != os.CLD_EXITED)
+        return ended.si_status if ended.si_code == os.CLD_EXITED else 128 + ended.si_status
 
 
 def user_named(name: str) -> pwd.struct_passwd:
@@ -55,7 +55,7 @@ def user_named(name: str) -> pwd.struct_passwd:
     return user
 
 
-def _take_on(user: pwd.struct_passwd) -> None:
+def _switch_user(user: pwd.struct_passwd) -> None:
     if os.geteuid() == 0:
         os.initgroups(user.pw_name, user.pw_gid)
         os.setgid(user.pw_gid)
@@ -63,7 +63,7 @@ def _take_on(user: pwd.struct_passwd) -> None:
     os.environ.update(HOME=user.pw_dir, USER=user.pw_name, LOGNAME=user.pw_name, SHELL=user.pw_shell)
 
 
-def _become(
+def _wait_and_exec(
     argv: Sequence[str], streams: Mapping[int, int], user: pwd.struct_passwd | None, waiting: int, failing: int
 ) -> NoReturn:
     try:
@@ -74,7 +74,7 @@ def _become(
             for ignored in (signal.SIGPIPE, signal.SIGXFSZ):
                 signal.signal(ignored, signal.SIG_DFL)
             if user:
-                _take_on(user)
+                _switch_user(user)
             os.execvp(argv[0], list(argv))
     except OSError as error:
         os.write(failing, b"%d" % (error.errno or 0))

@@ -7,9 +7,8 @@ from typing import TypeVar
 
 import click
 
-from dvfsd.config import WorkloadConfig, read_workload
+from dvfsd.config import WorkloadConfig, workload_of
 from dvfsd.goals import GOALS
-from dvfsd.inputs.document import Section
 
 F = TypeVar("F", bound=Callable[..., None])
 
@@ -26,10 +25,7 @@ def given(keys: Mapping[str, str | None]) -> dict[str, str]:
 
 
 def workload_from(keys: Mapping[str, str], *, simulated: bool = False) -> WorkloadConfig:
-    section = Section(dict(keys), "the options", Path.cwd())
-    workload = read_workload(section, "command", simulated=simulated)
-    section.finish()
-    return workload
+    return workload_of(keys, "the options", Path.cwd(), "command", simulated=simulated)
 
 
 def override(workload: WorkloadConfig, keys: Mapping[str, str]) -> WorkloadConfig:

@@ -1,12 +1,12 @@
-"""For `exec`: the goal, lent to a running service or else held by this process."""
+"""For `exec`: the goal, held by a running service or else by this process."""
 
 import os
 import signal
-from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from collections.abc import Callable
+from contextlib import ExitStack
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import NamedTuple
 
 from dvfsd.cli._host import find_config, make_backend
 from dvfsd.cli._watching import without_source
@@ -17,8 +17,9 @@ from dvfsd.core.readings import Source
 from dvfsd.daemon import Cycle
 from dvfsd.origins.stated import delivered_to
 from dvfsd.service.client import Connection, NotRunningError, socket_path
-from dvfsd.service.courier import Courier
-from dvfsd.service.guardian import guardian
+from dvfsd.service.forwarder import forwarding
+from dvfsd.service.holds import Release, Result
+from dvfsd.service.kill_guard import restore_if_killed
 from dvfsd.service.loop import Service
 from dvfsd.service.notify import Notifier
 from dvfsd.service.signals import STOPPING, Signals
@@ -26,29 +27,35 @@ from dvfsd.sources.opening import open_text_source
 from dvfsd.sources.spec import is_text
 
 PASSED_ON = (*STOPPING, signal.SIGHUP, signal.SIGUSR1, signal.SIGUSR2)
-Held = tuple[Callable[[], list[int]], Callable[[], dict[str, Any]]]  # wait for signals; release the goal
 
 
-@contextmanager
-def holding(
-    root: Path, workload: WorkloadConfig, keys: dict[str, str], counts: Source | None, scenario: str | None
-) -> Iterator[Held]:
-    """`keys` are the workload's. `counts` is its source, if that is in this process."""
-    with ExitStack() as stack:
-        connection = None
-        with suppress(NotRunningError):
-            if scenario is None:
-                connection = stack.enter_context(Connection(socket_path(root, harmless=False)))
-        if connection:
-            yield _lent(stack, connection, workload, keys, counts)
-        elif scenario is None and root == Path("/") and os.geteuid():
-            raise DvfsdError("without root, this needs the service, which is not running; use sudo")
+class Held(NamedTuple):
+    wait_for_signals: Callable[[], list[int]]
+    release: Release
+
+
+def hold(
+    stack: ExitStack,
+    root: Path,
+    workload: WorkloadConfig,
+    keys: dict[str, str],
+    counts: Source | None,
+    scenario: str | None,
+) -> Held:
+    """Until `stack` closes. `keys` are the workload's. `counts` is its source, if that is in this process."""
+    if scenario is None:
+        try:
+            connection = stack.enter_context(Connection(socket_path(root, harmless=False)))
+        except NotRunningError:
+            if root == Path("/") and os.geteuid():
+                raise DvfsdError("without root, this needs the service, which is not running; use sudo") from None
         else:
-            aim = delivered_to(workload.aim, counts) if counts else workload.aim
-            yield _own(stack, root, replace(workload, aim=aim), scenario)
+            return _in_service(stack, connection, workload, keys, counts)
+    aim = delivered_to(workload.aim, counts) if counts else workload.aim
+    return _in_this_process(stack, root, replace(workload, aim=aim), scenario)
 
 
-def _lent(
+def _in_service(
     stack: ExitStack, connection: Connection, workload: WorkloadConfig, keys: dict[str, str], counts: Source | None
 ) -> Held:
     if (source := workload.aim.source) and "source" in keys:
@@ -61,9 +68,9 @@ def _lent(
     connection.ask("hold", workload=keys, pid=workload.pid, caller=os.getpid(), counts=bool(counts))
     signals, sending = stack.enter_context(Signals((*PASSED_ON, signal.SIGCHLD))), stack.enter_context(ExitStack())
     if counts:
-        sending.enter_context(Courier(counts, connection))
+        sending.enter_context(forwarding(counts, connection))
 
-    def release() -> dict[str, Any]:
+    def release() -> Result:
         sending.close()
         try:
             return connection.ask("release")
@@ -71,16 +78,16 @@ def _lent(
             log.warning("the service stopped while the command ran, so the goal was not held to the end")
             return {"energy_joules": {}}
 
-    return signals.wait, release
+    return Held(signals.wait, release)
 
 
-def _own(stack: ExitStack, root: Path, workload: WorkloadConfig, scenario: str | None) -> Held:
+def _in_this_process(stack: ExitStack, root: Path, workload: WorkloadConfig, scenario: str | None) -> Held:
     signals = stack.enter_context(Signals((*PASSED_ON, signal.SIGCHLD, signal.SIGTSTP)))
     if scenario is None:
-        stack.enter_context(guardian(root))
+        stack.enter_context(restore_if_killed(root))
     config = replace(find_config(root, None, scenario, usual="phased"), exec=None, slurm=None, kubernetes=None)
     config = replace(config, workloads=(), has_default=False, listen=None, holdback=0.0)
     cycle = stack.enter_context(Cycle(config, make_backend(root, scenario, usual="phased")))
     path = socket_path(root, harmless=scenario is not None)
     service = stack.enter_context(Service(cycle, signals, root, path, Notifier(enabled=False)))
-    return service.run, service.hold(workload)
+    return Held(service.run, service.hold(workload))

@@ -12,6 +12,7 @@ from dvfsd.core.backend import Backend
 from dvfsd.core.errors import ConfigError
 from dvfsd.core.readings import Sensors
 from dvfsd.linux.backend import LinuxBackend
+from dvfsd.service.kill_guard import restore_if_killed
 from dvfsd.service.signals import STOPPING, RealClock, Signals, VirtualClock
 
 _DEFAULT_CONFIG = "etc/dvfsd/dvfsd.toml"
@@ -43,8 +44,7 @@ def find_config(root: Path, path: Path | None, scenario: str | None, *, usual: s
         from dvfsd_sim.scenario import load_scenario
 
         return load_scenario(scenario or usual).config()
-    usual_path = root / _DEFAULT_CONFIG
-    return load_if_any(usual_path)
+    return load_if_any(root / _DEFAULT_CONFIG)
 
 
 def named_sensors(root: Path) -> Sensors:
@@ -58,8 +58,6 @@ def named_sensors(root: Path) -> Sensors:
 @contextmanager
 def experiment(root: Path, backend: Backend) -> Iterator[RealClock]:
     """A clock for a run in the foreground, which any way of ending it, even Ctrl-Z, ends with a restore."""
-    from dvfsd.service.guardian import guardian
-
-    guard = nullcontext() if backend.simulated or backend.dry_run else guardian(root)
+    guard = nullcontext() if backend.simulated or backend.dry_run else restore_if_killed(root)
     with Signals((*STOPPING, signal.SIGHUP, signal.SIGTSTP)) as signals, guard:
         yield (VirtualClock if backend.simulated else RealClock)(signals)

@@ -9,7 +9,7 @@ from dvfsd.cli._goal_options import workload_from
 from dvfsd.config.source_keys import SOURCE_KEYS
 from dvfsd.core.errors import DvfsdError
 from dvfsd.goals import GOALS
-from dvfsd.service.relay import Relay
+from dvfsd.service.output_counter import OutputCounter
 from dvfsd.sources.ffmpeg import Progress
 from dvfsd.sources.tally import Tally
 
@@ -24,7 +24,7 @@ class Launch(NamedTuple):
     argv: list[str]
     keys: dict[str, str]
     streams: dict[int, int]  # descriptors to use in place of the command's own
-    relay: Relay | None = None  # the source, in place of any in the keys
+    counter: OutputCounter | None = None  # the source, in place of any in the keys
 
 
 def program_names(argv: Sequence[str]) -> list[str]:
@@ -51,12 +51,12 @@ def launch(argv: list[str], keys: dict[str, str], watch: str | None) -> Launch:
     spec = workload_from(keys | {"source": f"{'log' if watch else 'ffmpeg'}:output"}).aim.source
     assert spec
     count = Tally(spec).reading if watch else Progress(spec.metric).reading
-    relay = Relay(count, _DESCRIPTORS.get(stream))
+    counter = OutputCounter(count, _DESCRIPTORS.get(stream))
     if not stream:
-        os.set_inheritable(relay.inlet, True)
+        os.set_inheritable(counter.inlet, True)
         after = programs.index("ffmpeg") + 1
-        argv = [*argv[:after], "-progress", f"pipe:{relay.inlet}", *argv[after:]]
-    return Launch(argv, without_source(keys), {_DESCRIPTORS[stream]: relay.inlet} if stream else {}, relay)
+        argv = [*argv[:after], "-progress", f"pipe:{counter.inlet}", *argv[after:]]
+    return Launch(argv, without_source(keys), {_DESCRIPTORS[stream]: counter.inlet} if stream else {}, counter)
 
 
 def without_source(keys: dict[str, str]) -> dict[str, str]:

@@ -26,7 +26,7 @@ from dvfsd.sources.catalogue import by_family
 from dvfsd.sources.digest import digest
 from dvfsd.sources.exposition import line_name
 from dvfsd.sources.pages import Page
-from dvfsd.sources.sandbox import hindrances
+from dvfsd.sources.sandbox import sandbox_warnings
 from dvfsd.sources.selector import Selector
 from dvfsd.sources.spec import is_text
 
@@ -141,7 +141,13 @@ def _probe(host: LinuxBackend, aim: Aim, *, simulated: bool) -> dict[str, Any]:
     except SourceError as error:
         return {"source": spec.shown, "ok": False, "detail": f"{error}{_near_matches(spec, str(error))}"}
     detail = "; ".join(filter(None, [found.words(), notice]))
-    return {"source": spec.shown, "ok": True, "detail": detail, "warnings": hindrances(spec), **found._asdict()}
+    return {
+        "source": spec.shown,
+        "ok": True,
+        "detail": detail,
+        "warnings": sandbox_warnings(spec),
+        **found._asdict(),
+    }
 
 
 def _watch(source: Source) -> tuple[list[Reading], float, str]:
@@ -149,7 +155,7 @@ def _watch(source: Source) -> tuple[list[Reading], float, str]:
     readings, began = list[tuple[float, Reading]](), time.monotonic()
     while (now := time.monotonic()) < began + _LONGEST_WATCH_S:
         if reading := source.poll(now):
-            readings.append((now - reading.age_s * (not reading.timed), reading))
+            readings.append((now if reading.timed else now - reading.age_s, reading))
             # A query's first answer is all that there is to see.
             if readings[-1][0] - readings[0][0] >= _WATCH_S or (reading.restarted and reading.lag_s):
                 break

@@ -12,7 +12,7 @@ import click
 
 from dvfsd.cli._child import Child, user_named
 from dvfsd.cli._goal_options import given, goal_options, workload_from
-from dvfsd.cli._holding import PASSED_ON, holding
+from dvfsd.cli._holding import PASSED_ON, hold
 from dvfsd.cli._options import json_option, simulate_option
 from dvfsd.cli._watching import launch, program_names
 from dvfsd.core.errors import reason
@@ -74,41 +74,37 @@ def command(
     with ExitStack() as stack:
         account, started = user_named(user) if user else None, launch(list(argv), given(options), watch)
         keys = started.keys
-        workload = workload_from(keys, simulated=scenario is not None or bool(started.relay))
+        workload = workload_from(keys, simulated=scenario is not None or bool(started.counter))
         child = stack.enter_context(Child(started.argv, started.streams, account))
         # A simulated host, or a root folder, has CPUs that the command does not run on.
         followed = "cpus" not in keys and scenario is None and (ctx.obj / f"proc/{child.pid}").exists()
         if followed:
             enter_scope(Sysfs(ctx.obj), child.pid)
-            if client := _client_of_another(argv):
+            if client := next((name for name in program_names(argv) if name in _CLIENTS), ""):
                 log.warning("%s has its work done outside the command. %s", client, _ELSEWHERE)
         workload = replace(workload, pid=child.pid if followed else None)
-        wait, release = stack.enter_context(holding(ctx.obj, workload, keys, started.relay, scenario))
+        held = hold(stack, ctx.obj, workload, keys, started.counter, scenario)
         began = time.monotonic()
         try:
             child.start()
         except OSError as error:
             log.error("cannot run %s: %s", argv[0], reason(error))
             ctx.exit(127 if isinstance(error, FileNotFoundError) else 126)
-        if started.relay:
-            started.relay.start()
+        if started.counter:
+            started.counter.start()
         while (status := child.status()) is None:
-            for number in wait():
+            for number in held.wait_for_signals():
                 if number in PASSED_ON and not _came_from_terminal(number):
                     os.kill(child.pid, number)
-        result = {"exit_status": status, "seconds": time.monotonic() - began} | release()
-    if started.relay:
-        started.relay.finish()
+        result = {"exit_status": status, "seconds": time.monotonic() - began} | held.release()
+    if started.counter:
+        started.counter.finish()
     if followed and not client and _worked_elsewhere(result):
         log.warning(
             "the command used next to no CPU time, so another program may have done its work. %s", _ELSEWHERE
         )
     click.echo(json.dumps(result) if as_json else _summary(result), err=True)
     ctx.exit(status)
-
-
-def _client_of_another(argv: tuple[str, ...]) -> str:
-    return next((name for name in program_names(argv) if name in _CLIENTS), "")
 
 
 def _worked_elsewhere(result: dict[str, Any]) -> bool:

@@ -41,8 +41,8 @@ def pod_goal(pod: Message, rules: Tenancy, inbox: Inbox, *, allows_loopback: boo
     aim = stated_aim({key: given[key] for key in KEYS if key in given}, rules, _PLACE, inbox if has_page else None)
     page = None
     if has_page and aim.source:
-        aim = replace(aim, source=replace(aim.source, location="its page", metric=_metric(given), poll_s=POLL_S))
-        page = _page(pod, aim.source, allows_loopback)
+        source = replace(aim.source, location="its page", metric=_metric(given), poll_s=POLL_S)
+        aim, page = replace(aim, source=source), _page(pod, source, allows_loopback)
     tenant = Tenant("kubernetes", Name("pod", _cgroup_id(pod)), namespace=pod["namespace"], pod=pod["name"])
     name = f"pod/{pod['namespace']}/{pod['name']}"
     return PodGoal(WorkloadConfig(name, aim, priority=pod["priority"], tenant=tenant), page)
@@ -69,8 +69,7 @@ def _metric(given: dict[str, str]) -> str:
         raise ConfigError(f"{PREFIX}metric: {error}") from None
 
 
-def _page(pod: Message, wanted: SourceSpec | None, allows_loopback: bool) -> SourceSpec | None:
-    assert wanted
+def _page(pod: Message, wanted: SourceSpec, allows_loopback: bool) -> SourceSpec | None:
     given = {key: value.strip() for key, value in pod["annotations"].items()}
     if pod["on_host_network"]:
         raise ConfigError("no page is fetched for a pod on the host's network; use the goal slowdown or demand")

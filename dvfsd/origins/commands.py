@@ -1,7 +1,8 @@
 """The goals that users without root hold with `dvfsd exec`."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from pathlib import Path
+from typing import NamedTuple
 
 from dvfsd.config import Tenancy, WorkloadConfig
 from dvfsd.core.errors import DvfsdError
@@ -12,13 +13,18 @@ from dvfsd.origins.stated import stated_aim, too_many
 from dvfsd.sources.inbox import Inbox
 
 
+class _Command(NamedTuple):
+    workload: WorkloadConfig
+    uid: int
+    groups: set[int]  # of its caller, since a reload may name another group
+
+
 class Commands:
     """A goal begins at the next review, so that no user can make the daemon step or read the meter."""
 
     def __init__(self, cycle: Cycle, root: Path, rules: Tenancy) -> None:
         self._cycle, self._sysfs = cycle, Sysfs(root)
-        self._held: dict[str, WorkloadConfig] = {}
-        self._groups: dict[str, set[int]] = {}  # of each one's caller, since a reload may name another group
+        self._held: dict[str, _Command] = {}
         self.configure(rules)
 
     def configure(self, rules: Tenancy) -> None:
@@ -33,9 +39,9 @@ class Commands:
 
     def review(self, now: float) -> list[WorkloadConfig]:
         return [
-            workload
-            for name, workload in self._held.items()
-            if workload.aim.goal.name in self._rules.goals and self._gid in self._groups[name]
+            held.workload
+            for held in self._held.values()
+            if held.workload.aim.goal.name in self._rules.goals and self._gid in held.groups
         ]
 
     def close(self) -> None:
@@ -43,22 +49,19 @@ class Commands:
 
     def hold(
         self, keys: Mapping[str, object], pid: object, caller: Caller, groups: set[int], inbox: Inbox | None
-    ) -> tuple[WorkloadConfig, Callable[[], None]]:
-        """Until the function is called. Raises DvfsdError."""
+    ) -> WorkloadConfig:
+        """Until it is released. Raises DvfsdError."""
         rules, groups = self._rules, {caller.gid, *groups}
         if self._gid not in groups:
             raise DvfsdError(f"only root and the group {rules.group} may hold a goal; join it, and log in again")
         tenant, name = tenant_of(self._sysfs, caller, pid), f"exec-{caller.pid}"
-        if sum(bool(w.tenant and w.tenant.uid == caller.uid) for w in self._held.values()) >= rules.most_each:
+        if sum(held.uid == caller.uid for held in self._held.values()) >= rules.most_each:
             raise DvfsdError(too_many(rules, "this user"))
         if name in self._held:
             raise DvfsdError("this process already holds a goal")
-        self._held[name] = workload = WorkloadConfig(
-            name, stated_aim(keys, rules, "dvfsd exec", inbox), tenant=tenant
-        )
-        self._groups[name] = groups
+        workload = WorkloadConfig(name, stated_aim(keys, rules, "dvfsd exec", inbox), tenant=tenant)
+        self._held[name] = _Command(workload, caller.uid, groups)
+        return workload
 
-        def release() -> None:
-            del self._held[name], self._groups[name]
-
-        return workload, release
+    def release(self, name: str) -> None:
+        del self._held[name]

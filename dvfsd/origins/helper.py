@@ -26,12 +26,12 @@ _printing = threading.Lock()
 
 
 class Helper:
-    """It starts at the first `receive`, and again whenever it has ended. `life` counts the starts."""
+    """It starts at the first `receive`, and again whenever it has ended. `starts` counts how often."""
 
     def __init__(self, module: str, *arguments: str) -> None:
         self._argv = [sys.executable, "-I" if sys.flags.isolated else "-P", "-m", module, *arguments]
         self._child: subprocess.Popen[bytes] | None = None
-        self._rest, self._started_at, self.life, self.fault = Backoff(1.0, 60.0), 0.0, 0, ""
+        self._backoff, self._started_at, self.starts, self.fault = Backoff(1.0, 60.0), 0.0, 0, ""
         self._unsent = self._received = b""
 
     def send(self, message: Message) -> None:
@@ -41,14 +41,14 @@ class Helper:
 
     def receive(self, now: float) -> list[Message]:
         try:
-            if not self._child and self._rest.over(now):
+            if not self._child and self._backoff.over(now):
                 self._start(now)
             return self._exchange() if self._child else []
         except (OSError, ValueError) as error:
             self.close()
             if now - self._started_at > _STEADY_S:
-                self._rest.reset()
-            self._rest.begin(now)
+                self._backoff.reset()
+            self._backoff.begin(now)
             self.fault = f"its helper process failed ({reason(error)}), and will be started again"
             return []
 
@@ -67,7 +67,7 @@ class Helper:
                 self._argv, stdin=theirs.fileno(), stdout=theirs.fileno(), env=environment, start_new_session=True
             )
         self._socket.setblocking(False)
-        self.life += 1
+        self.starts += 1
 
     def _exchange(self) -> list[Message]:
         if len(self._unsent) > _MOST_UNSENT_BYTES:
@@ -85,7 +85,7 @@ class Helper:
         return list(map(json.loads, lines))
 
 
-def orders() -> Iterator[Message]:
+def requests() -> Iterator[Message]:
     """In the helper. It ends with the daemon, whatever its other threads are doing."""
     with suppress(OSError):
         yield from map(json.loads, sys.stdin.buffer)

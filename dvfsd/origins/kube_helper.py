@@ -9,13 +9,12 @@ import random
 import sys
 import threading
 import time
-from collections.abc import Iterator
 from contextlib import closing
 from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any
 
-from dvfsd.origins.helper import Message, orders, tell
+from dvfsd.origins.helper import Message, requests, tell
 
 PREFIX = "dvfsd/"
 # One more than any pod may have, so that too many, or too long a value, can still be refused.
@@ -134,11 +133,13 @@ class Cluster:
 
     def _watch(self, version: str) -> str:
         """Until the server ends it. Returns the version to go on from."""
+        from kubernetes.watch.watch import iter_resp_lines
+
         options = {"watch": True, "allow_watch_bookmarks": True, "timeout_seconds": _WATCH_S}
         with self._ask(
             resource_version=version, _request_timeout=(_REQUEST_S, _WATCH_S + _REQUEST_S), **options
         ) as reply:
-            for change in map(json.loads, _lines(reply)):
+            for change in map(json.loads, filter(None, iter_resp_lines(reply))):
                 kind, pod = change["type"], change["object"]
                 if kind == "ERROR":
                     raise _RefusalError(pod.get("code"))
@@ -162,12 +163,6 @@ class _RefusalError(Exception):
         self.status = status
 
 
-def _lines(reply: Any) -> Iterator[str]:
-    from kubernetes.watch.watch import iter_resp_lines
-
-    return filter(None, iter_resp_lines(reply))
-
-
 def _explained(error: Exception) -> str:
     if isinstance(error, ImportError):
         return 'the client is not installed; install python3-kubernetes, or "dvfsd[kubernetes]" with pip'
@@ -182,7 +177,7 @@ def main(root: str, node: str, kubeconfig: str) -> None:
     logging.disable()
     cluster = Cluster(Path(root), node, kubeconfig)
     threading.Thread(target=cluster.follow, daemon=True).start()
-    for event in orders():
+    for event in requests():
         cluster.post(event)
 
 

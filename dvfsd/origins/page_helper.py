@@ -15,17 +15,17 @@ from typing import NamedTuple
 
 from dvfsd.core.errors import SourceError
 from dvfsd.core.readings import Access, Reading, SourceSpec
-from dvfsd.origins.helper import Message, orders, tell
+from dvfsd.origins.helper import Message, requests, tell
 from dvfsd.sources.exposition import Exposition, Series
 from dvfsd.sources.fetch import fetch
-from dvfsd.sources.inbox import MOST_FAULT_CHARACTERS, to_wire
+from dvfsd.sources.inbox import fault_to_wire, to_wire
 from dvfsd.sources.meaning import Meaning
 from dvfsd.sources.selector import Selector
 
 POLL_S, TIMEOUT_S = 2.0, 3.0
 MOST_BYTES, MOST_SERIES, MOST_CPU_S = 4 * 2**20, 4096, 0.25
 # Shares of one CPU, and how much of its share a namespace may save up.
-_POD_SHARE, _NAMESPACE_SHARE, _IN_HAND_S = 0.02, 0.1, 0.5
+_POD_SHARE, _NAMESPACE_SHARE, _BURST_S = 0.02, 0.1, 0.5
 _AT_ONCE = 8  # for each namespace
 
 
@@ -37,8 +37,8 @@ class _Fetched(NamedTuple):
 
 
 class Page:
-    def __init__(self, number: int, order: Message) -> None:
-        self.number, self.namespace, self.spec = number, order["namespace"], SourceSpec(**order["spec"])
+    def __init__(self, number: int, request: Message) -> None:
+        self.number, self.namespace, self.spec = number, request["namespace"], SourceSpec(**request["spec"])
         self.due = 0.0
         self._begin()
 
@@ -115,9 +115,9 @@ class Reader:
         self._under_way = Counter[str]()
         self._free_at: defaultdict[str, float] = defaultdict(float)  # when a namespace has paid for its time
 
-    def take_orders(self) -> None:
-        for order in orders():
-            self.news.put(order)
+    def read_requests(self) -> None:
+        for request in requests():
+            self.news.put(request)
 
     def run(self) -> None:
         while True:
@@ -144,7 +144,7 @@ class Reader:
         """Returns how long there is until another may be due."""
         next_at = now + POLL_S
         for page in sorted(self._pages.values(), key=lambda page: page.due):
-            due = max(page.due, self._free_at[page.namespace] - _IN_HAND_S / _NAMESPACE_SHARE)
+            due = max(page.due, self._free_at[page.namespace] - _BURST_S / _NAMESPACE_SHARE)
             if due > now:
                 next_at = min(next_at, due)
             elif self._under_way[page.namespace] < _AT_ONCE:
@@ -162,21 +162,22 @@ class Reader:
             if reading := page.read(body, taken_at):
                 news = {"reading": to_wire(reading), "taken_at": taken_at}
         except SourceError as error:
-            news = {"fault": str(error)[:MOST_FAULT_CHARACTERS]}
+            news = fault_to_wire(error)
         if news and self._pages.get(page.number) is page:
             tell({"number": page.number, **news})
         now, cpu_s = time.monotonic(), cpu_s + time.thread_time() - began_s
         self._under_way[page.namespace] -= 1
         self._free_at[page.namespace] = max(self._free_at[page.namespace], now) + cpu_s / _NAMESPACE_SHARE
         # One that is slow to answer must leave room for the others in its namespace.
-        page.due = taken_at + max(POLL_S, cpu_s / _POD_SHARE, 8 * (now - taken_at) * isinstance(body, SourceError))
+        backoff_s = 8 * (now - taken_at) if isinstance(body, SourceError) else 0.0
+        page.due = taken_at + max(POLL_S, cpu_s / _POD_SHARE, backoff_s)
 
 
 def main() -> None:
     with suppress(OSError):
         os.nice(5)
     reader = Reader()
-    threading.Thread(target=reader.take_orders, daemon=True).start()
+    threading.Thread(target=reader.read_requests, daemon=True).start()
     reader.run()
 
 

@@ -14,7 +14,7 @@ from dvfsd.goals import State
 from dvfsd.origins.annotations import PodGoal, pod_goal
 from dvfsd.origins.events import Events
 from dvfsd.origins.helper import Helper, Message
-from dvfsd.origins.pod_pages import PodPages
+from dvfsd.origins.pod_pages import PodPages, Wanted
 from dvfsd.origins.stated import admits, too_many
 from dvfsd.sources.inbox import Inbox
 
@@ -63,8 +63,8 @@ class Pods:
             self._problems.clear("source", _SUBJECT)
         goals, counts = dict[str, PodGoal](), Counter[str]()
         for uid, pod in self._pods.items():
-            counts[namespace := pod.facts["namespace"]] += bool(pod.goal)
-            if pod.goal and counts[namespace] <= self._rules.most_each:
+            if pod.goal and counts[namespace := pod.facts["namespace"]] < self._rules.most_each:
+                counts[namespace] += 1
                 goals[uid] = pod.goal
             else:
                 mistake = pod.mistake or too_many(self._rules, "the namespace")
@@ -128,7 +128,7 @@ class Pods:
         for uid, (workload, page) in goals.items():
             pod, (state, reason) = self._pods[uid], states.get(workload.name, (State.STARTING, ""))
             if page and workload.tenant in running:
-                pages.append((pod.facts["namespace"], page, pod.inbox))
+                pages.append(Wanted(pod.facts["namespace"], page, pod.inbox))
             if state in _MISSES:
                 self._tell(pod, "DvfsdGoalMissed", f"The goal {workload.aim.goal.name} is missed. {reason}", now)
             elif state is State.NO_DATA:

@@ -5,12 +5,12 @@ from dataclasses import replace
 from fnmatch import fnmatchcase
 from pathlib import Path
 
-from dvfsd.config import Aim, Tenancy, read_workload
+from dvfsd.config import Aim, Tenancy, workload_of
 from dvfsd.core.errors import ConfigError
 from dvfsd.core.logs import printable
 from dvfsd.core.readings import Source
 from dvfsd.goals import GOALS, GoalSpec
-from dvfsd.inputs.document import Section, suggestion
+from dvfsd.inputs.document import suggestion
 
 KEYS = ("goal", "target", "quantile")
 MOST_CHARACTERS = 256
@@ -43,9 +43,7 @@ def stated_aim(keys: Mapping[str, object], rules: Tenancy, place: str, inbox: So
         raise ConfigError(f"{place}: the goal {name!r} reads no metric; remove it, or set another goal")
     if not inbox and goal.reads and not goal.default_source:
         raise ConfigError(f"{place}: the goal {name!r} needs a {goal.reads} from the program; name its metric")
-    section = Section(dict(keys), place, Path("/"))
-    aim = read_workload(section, place, simulated=bool(inbox)).aim
-    section.finish()
+    aim = workload_of(keys, place, Path("/"), place, simulated=bool(inbox)).aim
     return delivered_to(aim, inbox) if inbox else aim
 
 
@@ -53,6 +51,6 @@ def delivered_to(aim: Aim, inbox: Source) -> Aim:
     """Of a goal that reads a source."""
     assert aim.source
     quantile = aim.goal.options.get("quantile", aim.source.quantile)
-    target_s = (aim.goal.target or 0.0) * aim.source.histogram
+    target_s = (aim.goal.target or 0.0) if aim.source.histogram else 0.0
     source = replace(aim.source, location=_DELIVERED, inbox=inbox, target_s=target_s, quantile=quantile)
     return replace(aim, source=source)

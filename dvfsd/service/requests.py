@@ -8,13 +8,13 @@ import time
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple, Protocol
 
-from dvfsd.config import WorkloadConfig, read_workload
+from dvfsd.config import WorkloadConfig, workload_of
 from dvfsd.core.errors import DvfsdError
 from dvfsd.daemon import Cycle
-from dvfsd.inputs.document import Section
 from dvfsd.origins.callers import Caller, caller_of, groups_of
 from dvfsd.origins.commands import Commands
 from dvfsd.origins.enabled import Origins
@@ -73,14 +73,14 @@ class ControlSocket:
 
     def _answer(self, line: bytes, client: Client) -> bytes:
         try:
-            reply = self._obey(json.loads(line), client)
+            reply = self._dispatch(json.loads(line), client)
         except (ValueError, RecursionError):
             reply = {"error": "the request is not a line of JSON"}
         except DvfsdError as error:
             reply = {"error": str(error)}
         return json.dumps(reply).encode() + b"\n"
 
-    def _obey(self, request: object, client: Client) -> dict[str, Any]:
+    def _dispatch(self, request: object, client: Client) -> dict[str, Any]:
         caller, held = caller_of(client.connection), self._held.get(client)
         match request:
             case {"command": "status"}:
@@ -109,9 +109,7 @@ class ControlSocket:
         if isinstance(pid, int) and more.get("caller") != caller.pid:
             raise DvfsdError("the service is in another PID namespace, and cannot see the command; give --cpus")
         if _is_administrator(caller):
-            section = Section(keys, "dvfsd exec", Path("/"))
-            workload = read_workload(section, f"exec-{caller.pid}", simulated=bool(inbox))
-            section.finish()
+            workload = workload_of(keys, "dvfsd exec", Path("/"), f"exec-{caller.pid}", simulated=bool(inbox))
             aim = delivered_to(workload.aim, inbox) if inbox and workload.aim.source else workload.aim
             workload = replace(workload, aim=aim, pid=pid if isinstance(pid, int) else None)
             release = self._daemon.hold(workload)
@@ -129,8 +127,8 @@ class ControlSocket:
     ) -> _Held:
         if not isinstance(commands := self._daemon.origins.open.get("exec"), Commands):
             raise DvfsdError("only root may change the goals; use sudo, or have [exec] switched on")
-        workload, drop = commands.hold(keys, pid, caller, groups, inbox)
-        cost = Cost(self._daemon.cycle, workload.name)
+        workload = commands.hold(keys, pid, caller, groups, inbox)
+        cost, drop = Cost(self._daemon.cycle, workload.name), partial(commands.release, workload.name)
 
         def release() -> dict[str, Any]:
             drop()

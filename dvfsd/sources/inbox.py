@@ -10,7 +10,7 @@ from dvfsd.core.errors import SourceError
 from dvfsd.core.logs import printable
 from dvfsd.core.readings import Reading
 
-MOST_BOUNDS, MOST_FAULT_CHARACTERS = 160, 400
+MOST_BOUNDS, _MOST_FAULT_CHARACTERS = 160, 400
 _MOST_COUNT, _LEAST_S, _MOST_S = 1e15, 1e-12, 1e6
 
 
@@ -37,7 +37,7 @@ class Inbox:
         """`news` has a `fault` or a `reading`, from a sender that is not trusted."""
         try:
             if "fault" in news:
-                raise SourceError(printable(str(news["fault"])[:MOST_FAULT_CHARACTERS]))
+                raise SourceError(printable(str(news["fault"])[:_MOST_FAULT_CHARACTERS]))
             self.put(from_wire(news.get("reading"), histogram=histogram), taken_at)
         except SourceError as error:
             self.fail(str(error))
@@ -53,8 +53,12 @@ class Inbox:
         """It outlives a workload that is built anew."""
 
 
+def has_news(reading: Reading) -> bool:
+    return bool(reading.total or reading.unread or reading.restarted)
+
+
 def _sum(first: Reading, second: Reading) -> Reading:
-    if not (second.total or second.unread or second.restarted):
+    if not has_news(second):
         return first
     if first.restarted or second.restarted or (first.total and first.bounds_s != second.bounds_s):
         return Reading(restarted=True)
@@ -70,6 +74,10 @@ def _sum(first: Reading, second: Reading) -> Reading:
 def to_wire(reading: Reading) -> dict[str, Any]:
     """Raises SourceError if it is too large to send."""
     return _bounded(reading)._asdict()
+
+
+def fault_to_wire(error: SourceError) -> dict[str, Any]:
+    return {"fault": str(error)[:_MOST_FAULT_CHARACTERS]}
 
 
 def from_wire(fields: object, *, histogram: bool) -> Reading:

@@ -10,7 +10,7 @@ from dvfsd.sources.spec import FOLLOWED
 _PRIVATE = ("/tmp/", "/var/tmp/")
 
 
-def hindrances(spec: SourceSpec) -> list[str]:
+def sandbox_warnings(spec: SourceSpec) -> list[str]:
     """Each with its remedy."""
     scheme, _, rest = spec.location.partition(":")
     path = rest if scheme in FOLLOWED else spec.location
@@ -34,6 +34,7 @@ def socket_remedy(path: str) -> str:
         group = grp.getgrgid(status.st_gid).gr_name
     except KeyError:
         group = str(status.st_gid)
-    steps = ["give the socket the mode 0660"] * (not status.st_mode & stat.S_IWGRP)
-    steps += [f"add SupplementaryGroups={group} with `systemctl edit dvfsd`"] * bool(status.st_gid)
+    steps = [] if status.st_mode & stat.S_IWGRP else ["give the socket the mode 0660"]
+    if status.st_gid:
+        steps.append(f"add SupplementaryGroups={group} with `systemctl edit dvfsd`")
     return f"dvfsd.service may not write to another user's socket, such as {path}; {', and '.join(steps)}"

@@ -8,7 +8,7 @@ from dvfsd.config import Tenancy
 from dvfsd.core.errors import ConfigError
 from dvfsd.linux.programs.orchestrated import pod_paths
 from dvfsd.origins.annotations import pod_goal
-from dvfsd.origins.events import EARNED_S, IN_HAND, REPEAT_S, Events
+from dvfsd.origins.events import BURST, REFILL_S, REPEAT_S, Events
 from dvfsd.origins.kube_helper import summary
 from dvfsd.sources.inbox import Inbox
 
@@ -123,6 +123,6 @@ def test_events_are_few_for_each_pod_and_namespace_and_stay_text():
 
     events = Events()
     assert [now for now in range(4000) if told("one", now)] == [0, REPEAT_S, 2 * REPEAT_S]
-    assert sum(bool(told(f"{now}", now)) for now in range(5000, 5300)) == IN_HAND + 300 / EARNED_S - 1
+    assert sum(bool(told(f"{now}", now)) for now in range(5000, 5300)) == BURST + 300 / REFILL_S - 1
     message = told("other", 5300, "lab")["message"]
     assert message.isprintable() and len(message) == 1000

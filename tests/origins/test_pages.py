@@ -11,7 +11,7 @@ import pytest
 from dvfsd.core.errors import SourceError
 from dvfsd.core.readings import SourceSpec
 from dvfsd.origins.page_helper import MOST_BYTES, MOST_SERIES, Page
-from dvfsd.origins.pod_pages import PodPages
+from dvfsd.origins.pod_pages import PodPages, Wanted
 from dvfsd.sources.inbox import Inbox, to_wire
 from harness import eventually, http_server
 
@@ -56,7 +56,7 @@ def test_a_slow_huge_or_malformed_page_is_that_pods_fault_alone():
         stack.callback(never.set)
         inboxes, faults, items = {name: Inbox() for name in urls}, {}, []
         pages = stack.enter_context(closing(PodPages()))
-        pages.want(("bad" * bool(n), SourceSpec(url, "items_total"), inboxes[n]) for n, url in urls.items())
+        pages.want(Wanted("bad" * bool(n), SourceSpec(url, "items_total"), inboxes[n]) for n, url in urls.items())
 
         def step():
             pages.deliver(time.monotonic())
@@ -103,7 +103,7 @@ def test_a_helper_that_dies_is_started_again():
             faults.append(str(error))
 
     with http_server(counting()) as url, closing(PodPages()) as pages:
-        pages.want([("shop", SourceSpec(url, "items_total"), inbox)])
+        pages.want([Wanted("shop", SourceSpec(url, "items_total"), inbox)])
         eventually(counted)
         pages._helper._child.kill()
         eventually(lambda: counted() and faults)

@@ -18,7 +18,7 @@ from dvfsd.sources.follow import Lines
 from dvfsd.sources.inbox import Inbox
 
 
-class Relay:
+class OutputCounter:
     """The command writes to `inlet`. If there is an `outlet`, every byte goes on to it, unchanged and at once."""
 
     def __init__(self, count: Callable[[Iterable[bytes]], Reading], outlet: int | None) -> None:

@@ -8,7 +8,7 @@ from pathlib import Path
 
 
 @contextmanager
-def guardian(root: Path) -> Iterator[None]:
+def restore_if_killed(root: Path) -> Iterator[None]:
     """A shell waits on a pipe. If that closes without a word, this process is gone and it runs `restore`."""
     restore = [sys.executable, "-P", "-m", "dvfsd", "--root", str(root.absolute()), "restore", "--if-stopped"]
     command = ["/bin/sh", "-c", 'read word || exec "$@"', "dvfsd-guardian", *restore]
