@@ -87,7 +87,7 @@ class LinuxBackend:
                 held.enter_context(host_lock(self._sysfs.root, brief=False))
             held.callback(self._steering.close)
             self._steering.journal.load()
-            if self._steering.journal.domains and not self.dry_run:
+            if self._steering.journal.groups and not self.dry_run:
                 log.warning("the last run left its limits behind; restoring the originals first")
                 for failure in self._steering.restore().failed:
                     self.problems.report("write", "restore", failure)

@@ -1,9 +1,12 @@
-"""Lists of CPUs, and the folders of their cpufreq policies."""
+"""Lists of CPUs, and the folders of their clocks."""
 
+import errno
 import re
 from functools import lru_cache
 
+from dvfsd.core.errors import KernelFileError
 from dvfsd.core.units import parse_cpus
+from dvfsd.linux.drivers import UNCORE
 from dvfsd.linux.sysfs import CPU, Sysfs
 
 # Every program's cpuset is read again and again, and most are alike.
@@ -25,3 +28,13 @@ def policy_folders(sysfs: Sysfs) -> dict[int, str]:
         if folders:
             return dict(sorted(folders.items()))
     return {}
+
+
+def uncore_folders(sysfs: Sysfs) -> list[str]:
+    return [f"{CPU}/{UNCORE}/{name}" for name in sysfs.names(f"{CPU}/{UNCORE}")]
+
+
+def is_offline(sysfs: Sysfs, folder: str, error: KernelFileError) -> bool:
+    """Whether a clock's file gave `error` because none of its CPUs is online."""
+    gone = error.errno in (errno.EBUSY, errno.ENOENT, errno.ENODEV, errno.ENXIO)
+    return gone and not sysfs.read(f"{folder}/affected_cpus")

@@ -43,13 +43,14 @@ class Survey(NamedTuple):
 
 
 def survey(root: Path, sensors: Sensors) -> Survey:
-    sysfs, checks = Sysfs(root), []
+    sysfs = Sysfs(root)
+    checks = []
     steering = Steering(sysfs, Problems(), dry_run=True)
     try:
         steering.journal.load()
     except DvfsdError as error:
         checks.append(Check("journal", False, *str(error).split(". ", 1)))
-    if held := sum(any(knob.owed for knob in each.knobs.values()) for each in steering.journal.domains.values()):
+    if held := len([group for group in steering.journal.groups.values() if group.owed]):
         detail = f"dvfsd holds {held} clocks, whose own settings are shown"
         checks.append(Check("journal", True, detail, "if it is not running, run `dvfsd restore`"))
     found, uncores = discover(sysfs, steering.domain), discover_uncores(sysfs, steering.domain)
@@ -63,13 +64,16 @@ def survey(root: Path, sensors: Sensors) -> Survey:
         for kind, alike in kinds.items()
     ]
     checks += [_cpufreq(sysfs, found, rows), _utilisation(sysfs)]
-    checks += [_delivered(sysfs, found[0]), *_other_limits(sysfs, steering.policies)] if found else []
+    if found:
+        checks += [_delivered(sysfs, found[0]), *_other_limits(sysfs, steering.policies)]
     checks += [
         _uncore(uncores),
         _meter(sysfs, found, sensors),
         _instructions(sysfs, found),
         _programs(sysfs),
-        *_surroundings(sysfs, sensors),
+        _temperature(sysfs, sensors),
+        Check("battery", True, "present" if system_batteries(sysfs) else "none, so on_battery never applies"),
+        *_rivals(sysfs),
     ]
     return Survey(rows, checks)
 
@@ -77,8 +81,8 @@ def survey(root: Path, sensors: Sensors) -> Survey:
 def guesses(domain: Domain) -> list[str]:
     """Where the kernel hides whether an administrator has set a limit, the reading that dvfsd takes."""
     bounds, notes = domain.bounds, []
-    cause = "no_turbo" if bounds.turbo_off else bounds.cap_cause * bounds.shown
-    if cause and domain.ceiling.found == NO_CEILING:
+    cause = "no_turbo" if bounds.turbo_off else bounds.cap_cause
+    if cause and (bounds.turbo_off or bounds.shown) and domain.ceiling.found == NO_CEILING:
         notes.append(f"{cause} hides any higher ceiling that was set by hand; dvfsd takes it that there is none")
     if bounds.lift_khz and bounds.shown and domain.floor.found == NO_FLOOR:
         notes.append("min_perf_pct hides any lower floor that was set by hand; dvfsd takes it that there is none")
@@ -98,7 +102,8 @@ def _describe(sysfs: Sysfs, found: Found, steered: Steered) -> dict[str, Any]:
     how = "under this governor"
     if replaced or governors.pins_low(sysfs, domain):
         how = f"after a switch to {governors.replacements(sysfs, domain)[0]}"
-    boost = "; the top step is the whole boost range" * (may_boost(sysfs, domain) and _boosts(sysfs, found))
+    if may_boost(sysfs, domain) and _boosts(sysfs, found):
+        how += "; the top step is the whole boost range"
     return {
         "driver": policy.driver,
         "governor": (domain.governor and domain.governor.found) or "unknown",
@@ -106,7 +111,7 @@ def _describe(sysfs: Sysfs, found: Found, steered: Steered) -> dict[str, Any]:
         "max_hertz": policy.steps_khz[-1] * 1e3,
         "steps": len(policy.steps_khz) if domain.bounds.table_khz else None,
         "steerable": not steered.hands_off and len(policy.steps_khz) > 1,
-        "steering": steered.hands_off or f"by its limits, {how}{boost}",
+        "steering": steered.hands_off or f"by its limits, {how}",
     }
 
 
@@ -165,12 +170,11 @@ def _utilisation(sysfs: Sysfs) -> Check:
 
 
 def _delivered(sysfs: Sysfs, found: Found) -> Check:
-    readings = [
-        name
-        for name in ("scaling_cur_freq", "stats/time_in_state")
-        if sysfs.number(f"{found.domain.folder}/{name}")
-    ]
-    if readings := [*readings, *(find_counters(sysfs, found.policy.cpus[0]) or ())[:1]]:
+    files = ("scaling_cur_freq", "stats/time_in_state")
+    readings = [name for name in files if sysfs.number(f"{found.domain.folder}/{name}")]
+    if counters := find_counters(sysfs, found.policy.cpus[0]):
+        readings.append(counters[0])
+    if readings:
         return Check("frequency", True, ", ".join(readings))
     return Check("frequency", False, "no reading, so the ceiling is assumed", "a kernel with CONFIG_CPU_FREQ_STAT")
 
@@ -217,17 +221,13 @@ def _programs(sysfs: Sysfs) -> Check:
     )
 
 
-def _surroundings(sysfs: Sysfs, sensors: Sensors) -> list[Check]:
-    celsius, batteries, rivals = (
-        Thermometer(sysfs, sensors.thermometer).celsius(),
-        system_batteries(sysfs),
-        running_rivals(sysfs),
-    )
-    return [
-        Check("temperature", True, f"{celsius:.0f} °C")
-        if celsius
-        else Check("temperature", False, "no CPU sensor", "modprobe coretemp or k10temp"),
-        Check("battery", True, "present" if batteries else "none, so on_battery never applies"),
-        *(Check("rival", False, f"{name} also sets the frequency", remedy) for name, remedy in rivals.items()),
-        *[Check("rival", True, "none is running")] * (not rivals),
-    ]
+def _temperature(sysfs: Sysfs, sensors: Sensors) -> Check:
+    if celsius := Thermometer(sysfs, sensors.thermometer).celsius():
+        return Check("temperature", True, f"{celsius:.0f} °C")
+    return Check("temperature", False, "no CPU sensor", "modprobe coretemp or k10temp")
+
+
+def _rivals(sysfs: Sysfs) -> list[Check]:
+    if not (rivals := running_rivals(sysfs)):
+        return [Check("rival", True, "none is running")]
+    return [Check("rival", False, f"{name} also sets the frequency", remedy) for name, remedy in rivals.items()]

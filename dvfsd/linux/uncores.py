@@ -4,12 +4,12 @@ import re
 from collections.abc import Callable
 from itertools import takewhile
 
+from dvfsd.linux.cpus import uncore_folders
 from dvfsd.linux.drivers import UNCORE
 from dvfsd.linux.knobs.domain import Domain
 from dvfsd.linux.policies import steps_between
-from dvfsd.linux.sysfs import CPU, Sysfs
+from dvfsd.linux.sysfs import Sysfs
 
-_FOLDER = f"{CPU}/{UNCORE}"
 _IO_DIES = 2
 
 
@@ -22,8 +22,8 @@ def discover_uncores(
     """
     dies: dict[int, list[str]] = {}
     domains: dict[int, list[str]] = {}
-    for name in sysfs.names(_FOLDER):
-        folder = f"{_FOLDER}/{name}"
+    for folder in uncore_folders(sysfs):
+        name = folder.rpartition("/")[2]
         if match := re.fullmatch(r"package_(\d+)_die_\d+", name):
             dies.setdefault(int(match[1]), []).append(folder)
         elif re.fullmatch(r"uncore\d+", name) and (package := sysfs.number(f"{folder}/package_id")) is not None:

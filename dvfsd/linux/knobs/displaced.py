@@ -13,14 +13,15 @@ from dvfsd.core.storage import read_regular, write_atomically
 from dvfsd.linux.knobs.knob import Knob
 from dvfsd.linux.sysfs import Sysfs
 
-FILE, VERSION = "run/dvfsd/displaced.json", 1
+FILE = "run/dvfsd/displaced.json"
+VERSION = 1
 _MOST_BYTES, _MOST_FOR_A_KNOB = 16 * 2**20, 16
 
 
 class Displaced:
     def __init__(self, sysfs: Sysfs) -> None:
         self._path, self._boot_id = sysfs.root / FILE, sysfs.read("proc/sys/kernel/random/boot_id")
-        # By the knob's path: each value of ours, with the host's own setting that it stood in for.
+        # By the knob's name: each value of ours, with the host's own setting that it stood in for.
         self._values: dict[str, dict[Any, Any]] = {}
         self._unsaved = False
 
@@ -37,22 +38,22 @@ class Displaced:
 
     def remember(self, knob: Knob[Any]) -> None:
         if knob.owed:
-            values = self._values.get(knob.path, {}) | {
-                each: knob.found for each in knob.requests if each != knob.found
-            }
-            self._values[knob.path], self._unsaved = dict(list(values.items())[-_MOST_FOR_A_KNOB:]), True
+            values = self._values.get(knob.name, {}).copy()
+            values.update((each, knob.found) for each in knob.requests if each != knob.found)
+            self._values[knob.name] = dict(list(values.items())[-_MOST_FOR_A_KNOB:])
+            self._unsaved = True
 
     def forget_returned(self, knob: Knob[Any]) -> None:
         """Its value has come back, so all that stood in for the same setting are done with."""
-        if knob.request in self._values.get(knob.path, {}):
-            self._values[knob.path] = {
-                value: found for value, found in self._values[knob.path].items() if found != knob.found
+        if knob.request in self._values.get(knob.name, {}):
+            self._values[knob.name] = {
+                value: found for value, found in self._values[knob.name].items() if found != knob.found
             }
             self._unsaved = True
 
     def reclaim(self, knob: Knob[Any], shows: Callable[[Any], bool]) -> bool:
         """Takes the knob back, if its file `shows` one of these."""
-        values = self._values.get(knob.path, {})
+        values = self._values.get(knob.name, {})
         for value, found in list(values.items()):
             if type(value) is type(found) is type(knob.found) and shows(value):
                 knob.reclaim(value, found)

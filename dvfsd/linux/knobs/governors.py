@@ -34,8 +34,8 @@ def replacements(sysfs: Sysfs, domain: Domain) -> list[str]:
 def note_companions(sysfs: Sysfs, domain: Domain) -> None:
     """The userspace governor forgets its speed when it is replaced."""
     path = f"{domain.folder}/scaling_setspeed"
-    if domain.governor and domain.governor_name == "userspace" and (khz := sysfs.number(path)):
-        domain.governor.companions = {path: str(khz)}
+    if domain.governor_name == "userspace" and (khz := sysfs.number(path)):
+        domain.keep_with_governor({path: str(khz)})
 
 
 def replace(sysfs: Sysfs, domain: Domain, step: int) -> None:
@@ -47,8 +47,8 @@ def replace(sysfs: Sysfs, domain: Domain, step: int) -> None:
         except KernelFileError as error:
             failure = error
             continue
-        if sysfs.word(domain.governor.path) == name:
-            domain.governor.recognise(name.__eq__, step)
+        if domain.governor.actuator.read() == name:
+            domain.governor.recognise_exactly(name, step)
             domain.governor_name = name
             return
     raise failure

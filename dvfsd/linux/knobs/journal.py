@@ -1,45 +1,41 @@
 """Each knob's state, on disk before every write, so that any later process can give it back.
 
 The file is one JSON document. A knob's state is padded to a fixed width, so that a change is one small write in
-place, which a kill cannot tear and a full disk cannot refuse.
+place, which a kill cannot tear and a full disk cannot refuse. If a string outgrows that width, the file is
+written anew.
 """
 
 import json
 import os
-import re
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Mapping
 from functools import partial
 from typing import Any
 
 from dvfsd.core.errors import DvfsdError, KernelFileError, reason
 from dvfsd.core.storage import read_regular, write_atomically
-from dvfsd.linux.bounds import Cooling
-from dvfsd.linux.drivers import driver_named
 from dvfsd.linux.knobs import journal_v1
 from dvfsd.linux.knobs.displaced import Displaced
-from dvfsd.linux.knobs.domain import GOVERNOR_FILE, Domain
-from dvfsd.linux.knobs.knob import LATE_STEPS, Knob, Owner
-from dvfsd.linux.sysfs import CPU, Sysfs
+from dvfsd.linux.knobs.group import Group
+from dvfsd.linux.knobs.knob import LATE_STEPS, Knob, Owner, State
+from dvfsd.linux.sysfs import Sysfs
 
 RUN = "run/dvfsd"
 VERSION = 2
 _MOST_BYTES = 64 * 2**20
-_INSIDE_CPU = re.compile(rf"{CPU}(/\w[\w-]*)+")
-_WORD = re.compile(r"[\w-]*", re.ASCII)
 # Enough for a ten-digit limit at every step that may be late.
 _STATE_BYTES = 32 + 12 * (LATE_STEPS + 3)
+# Called as `loader(folder, saved, **header)`. It raises ValueError at anything that it would not have written.
+Loader = Callable[..., Group]
 
 
 class Journal:
-    """`domains` holds those that the file has a place for, by folder."""
-
-    def __init__(self, sysfs: Sysfs, cooling: Cooling) -> None:
-        self._sysfs, self._cooling = sysfs, cooling
+    def __init__(self, sysfs: Sysfs, displaced: Displaced, loaders: Mapping[str, Loader]) -> None:
+        """`loaders` make the groups of an earlier process again, each those beneath one folder."""
+        self._sysfs, self.displaced, self._loaders = sysfs, displaced, loaders
         self.path = sysfs.root / RUN / "journal.json"
         self._boot_id = sysfs.read("proc/sys/kernel/random/boot_id")
-        self.domains: dict[str, Domain] = {}
-        self.displaced = Displaced(sysfs)
-        self._saved_drivers: dict[str, str] = {}
+        self.groups: dict[str, Group] = {}  # those that the file has a place for, by folder
+        self._saved_identities: dict[str, str] = {}
         self._descriptor: int | None = None
 
     def load(self) -> None:
@@ -50,7 +46,7 @@ class Journal:
                 raise ValueError(f"it has format version {record['version']!r}, and this dvfsd reads 1 and 2")
             if record["version"] == 1:
                 record["domains"] = journal_v1.migrate(record["policies"], has_kernel=self._sysfs.has_kernel)
-            domains = {folder: self._domain(folder, **entry) for folder, entry in record["domains"].items()}
+            groups = {folder: self._load_group(folder, **entry) for folder, entry in record["domains"].items()}
             # A reboot has already put everything back.
             other_boot = None not in (record["boot_id"], self._boot_id) and record["boot_id"] != self._boot_id
         except FileNotFoundError:
@@ -60,79 +56,81 @@ class Journal:
                 f"cannot read the original settings in {self.path}: {reason(error)}. "
                 "Run `dvfsd restore --reset` to open every policy to its hardware limits."
             ) from error
-        self.domains = {} if other_boot else domains
+        self.groups = {} if other_boot else groups
 
-    def covers(self, domain: Domain) -> bool:
-        return self._saved_drivers.get(domain.folder) == domain.driver_name
+    def covers(self, group: Group) -> bool:
+        return self._saved_identities.get(group.folder) == group.identity
 
-    def add(self, domains: Iterable[Domain]) -> None:
-        """Raises if they cannot be saved, and then nothing may be written to them."""
-        self._save(self.domains | {domain.folder: domain for domain in domains})
+    def add(self, groups: Iterable[Group]) -> None:
+        """Each must have a knob. Raises if they cannot be saved, and then nothing may be written to them."""
+        self._save(self.groups | {group.folder: group for group in groups})
 
-    def keep_only_debts(self) -> None:
-        """With none, the file goes."""
+    def keep_only_owed(self) -> None:
+        """With nothing owed, the file goes."""
         self.displaced.save()
-        self._save({f: domain for f, domain in self.domains.items() if any(k.owed for k in domain.knobs.values())})
+        self._save({folder: group for folder, group in self.groups.items() if group.owed})
 
     def close(self) -> None:
-        for domain in self.domains.values():
-            for knob in domain.knobs.values():
+        for group in self.groups.values():
+            for knob in group.knobs.values():
                 knob.on_change = None
         if self._descriptor is not None:
             os.close(self._descriptor)
-        self._descriptor, self._saved_drivers = None, {}
+        self._descriptor = None
+        self._saved_identities = {}
 
-    def _domain(self, folder: str, driver: str, knobs: dict[str, Any], with_governor: dict[str, str]) -> Domain:
-        if not all(_INSIDE_CPU.fullmatch(path) for path in (folder, *with_governor)):
-            raise ValueError("it names a file outside cpufreq")
-        files = driver_named(driver)
-        kinds = {files.floor_file: int, files.ceiling_file: int, GOVERNOR_FILE: str}
-        made: dict[str, Knob[Any]] = {}
-        for name, (owner, found, *requests) in knobs.items():
-            if not all(type(value) is kinds[name] and _WORD.fullmatch(str(value)) for value in (found, *requests)):
-                raise ValueError("a setting has the wrong type")
-            companions = with_governor if name == GOVERNOR_FILE else None
-            made[name] = Knob(self._sysfs, f"{folder}/{name}", found, Owner(owner), requests, companions)
-        if not 0 <= made[files.floor_file].found <= made[files.ceiling_file].found:
-            raise ValueError("its limits are out of order")
-        return Domain(self._sysfs, self._cooling, self.displaced, folder, driver, made)
+    def _load_group(self, folder: str, knobs: dict[str, Any], **header: Any) -> Group:
+        saved = {key: State(Owner(owner), found, requests) for key, (owner, found, *requests) in knobs.items()}
+        for parent, loader in self._loaders.items():
+            if folder.startswith(f"{parent}/"):
+                return loader(folder, saved, **header)
+        raise ValueError("it names a folder that dvfsd does not write to")
 
-    def _save(self, domains: dict[str, Domain]) -> None:
+    def _save(self, groups: dict[str, Group]) -> None:
         parts = [f'{{"version": {VERSION}, "boot_id": {json.dumps(self._boot_id)}, "domains": {{']
-        size, places = len(parts[0]), []
-        for index, (folder, domain) in enumerate(domains.items()):
-            companions = json.dumps((domain.governor and domain.governor.companions) or {})
-            head = f'{"}}," * bool(index)}\n"{folder}": {{"driver": {json.dumps(domain.driver_name)}'
-            head += f', "with_governor": {companions}, "knobs": {{'
-            for name, knob in domain.knobs.items():
-                parts += [f'{head}\n  "{name}": ', _state(knob)]
-                size, head = size + len(parts[-2]) + len(parts[-1]), ","
-                places.append((knob, size - len(parts[-1])))
+        size = len(parts[0])  # json.dumps gives ASCII, so lengths are offsets
+        places: list[tuple[Knob[Any], int, int]] = []
+        for group in groups.values():
+            header = json.dumps(group.header() | {"knobs": {}}).removesuffix("}}")
+            before = ("}}," if places else "") + f"\n{json.dumps(group.folder)}: {header}"
+            for key, knob in group.knobs.items():
+                before += f"\n  {json.dumps(key)}: "
+                state = _state(knob)
+                width = _STATE_BYTES if len(state) <= _STATE_BYTES else 2 * len(state)
+                parts += [before, state.ljust(width)]
+                places.append((knob, size + len(before), width))
+                size += len(before) + width
+                before = ","
         try:
-            if domains:
+            if groups:
                 write_atomically(self.path, "".join(parts) + "}}}}\n")
             else:
                 self.path.unlink(missing_ok=True)
             self.close()
-            self._descriptor = os.open(self.path, os.O_WRONLY) if domains else None
+            self._descriptor = os.open(self.path, os.O_WRONLY) if groups else None
         except OSError as error:
-            raise DvfsdError(
+            raise KernelFileError(
                 f"cannot update {self.path}: {reason(error)}. Make room there, or make it writable."
             ) from error
-        self.domains, self._saved_drivers = domains, {f: domain.driver_name for f, domain in domains.items()}
-        for knob, offset in places:
-            knob.on_change = partial(self._note, offset)
+        self.groups = groups
+        self._saved_identities = {folder: group.identity for folder, group in groups.items()}
+        for knob, offset, width in places:
+            knob.on_change = partial(self._update, offset, width)
 
-    def _note(self, offset: int, knob: Knob[Any]) -> None:
+    def _update(self, offset: int, width: int, knob: Knob[Any]) -> None:
         assert self._descriptor is not None
+        if len(state := _state(knob)) > width:
+            self._save(self.groups)
+            return
         try:
-            os.pwrite(self._descriptor, _state(knob).encode(), offset)
+            os.pwrite(self._descriptor, state.ljust(width).encode(), offset)
         except OSError as error:
             raise KernelFileError(f"cannot update {self.path}: {reason(error)}", error.errno) from error
 
 
 def _state(knob: Knob[Any]) -> str:
-    """The owner, the value to give back, and each request that the file may show."""
-    values = [knob.found, *knob.requests[-LATE_STEPS - 2 :]]
-    listed = json.dumps(values[:1] + values[1:][-4:]) if isinstance(knob.found, str) else str(values)
-    return f'["{knob.owner}", {listed[1:]}'.ljust(_STATE_BYTES)
+    """The owner, the value to give back, and each request that may be read back."""
+    if isinstance(knob.found, str):
+        return json.dumps([knob.owner, knob.found, *knob.requests[-4:]])
+    # Python prints a list of integers as JSON does, and several times faster.
+    return f'["{knob.owner}", {str([knob.found, *knob.requests[-LATE_STEPS - 2 :]])[1:]}'

@@ -1,17 +1,19 @@
 """Giving back what a journal holds, at the end of a run or after a kill."""
 
-import errno
 from collections.abc import Iterable, Iterator
+from contextlib import suppress
+from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
 from dvfsd.core.errors import KernelFileError
 from dvfsd.core.logs import log, printable
 from dvfsd.linux.bounds import NO_CEILING, NO_FLOOR, Cooling
-from dvfsd.linux.cpus import policy_folders
+from dvfsd.linux.cpus import is_offline, policy_folders, uncore_folders
 from dvfsd.linux.drivers import UNCORE
 from dvfsd.linux.knobs import displaced
-from dvfsd.linux.knobs.domain import Domain
+from dvfsd.linux.knobs.domain import Domain, load_domain
+from dvfsd.linux.knobs.group import Group
 from dvfsd.linux.knobs.journal import Journal
 from dvfsd.linux.knobs.knob import Owner
 from dvfsd.linux.knobs.lock import host_lock
@@ -26,18 +28,32 @@ class Outcome(NamedTuple):
     failed: list[str]  # one message each
     left_alone: list[str]  # one sentence for each setting that is someone else's
 
-
-def give_back(sysfs: Sysfs, domains: Iterable[Domain], step: int) -> Outcome:
-    outcome = Outcome([], [], [], [])
-    for domain in domains:
-        owed = [knob for knob in domain.knobs.values() if knob.owed]
-        try:
-            domain.give_back(step)
-        except KernelFileError as error:
-            _file_failure(sysfs, domain.folder, error, outcome)
+    def add_failure(self, folder: str, error: KernelFileError, *, offline: bool) -> None:
+        if offline:
+            self.owed.append(folder)
         else:
-            outcome.restored.extend([domain.folder] * any(not knob.lost for knob in owed))
-        outcome.left_alone.extend(_left_alone(sysfs, domain))
+            self.failed.append(str(error))
+
+
+def host_journal(sysfs: Sysfs, cooling: Cooling) -> Journal:
+    """A journal that can load every kind of group that dvfsd writes."""
+    values = displaced.Displaced(sysfs)
+    return Journal(sysfs, values, {CPU: partial(load_domain, sysfs, cooling, values)})
+
+
+def give_back(sysfs: Sysfs, groups: Iterable[Group], step: int) -> Outcome:
+    outcome = Outcome([], [], [], [])
+    for group in groups:
+        owed = [knob for knob in group.knobs.values() if knob.owed]
+        try:
+            group.give_back(step)
+        except KernelFileError as error:
+            outcome.add_failure(group.folder, error, offline=group.is_offline(error))
+        else:
+            if any(not knob.lost for knob in owed):
+                outcome.restored.append(group.folder)
+        with suppress(KernelFileError):
+            outcome.left_alone.extend(_left_alone(sysfs, group))
     return outcome
 
 
@@ -51,7 +67,8 @@ def log_left_alone(notes: list[str]) -> None:
 def restore(root: Path, *, reset: bool = False) -> Outcome:
     """Undo a dvfsd that is gone. With `reset`, set the journal aside and lift every limit instead."""
     sysfs = Sysfs(root)
-    journal = Journal(sysfs, cooling := Cooling(sysfs))
+    cooling = Cooling(sysfs)
+    journal = host_journal(sysfs, cooling)
     if not (reset or journal.path.exists() or sysfs.exists(displaced.FILE)):
         return Outcome([], [], [], [])
     with host_lock(root, brief=True):
@@ -62,37 +79,26 @@ def restore(root: Path, *, reset: bool = False) -> Outcome:
             return outcome
         journal.load()
         # Only folders that are a clock's are looked at, whatever the file names.
-        clocks = {
-            *policy_folders(sysfs).values(),
-            *(f"{CPU}/{UNCORE}/{n}" for n in sysfs.names(f"{CPU}/{UNCORE}")),
-        }
+        clocks = {*policy_folders(sysfs).values(), *uncore_folders(sysfs)}
         returned = [
             Domain(sysfs, cooling, journal.displaced, folder, sysfs.word(f"{folder}/scaling_driver") or UNCORE)
-            for folder in sorted((journal.displaced.folders & clocks) - journal.domains.keys())
+            for folder in sorted((journal.displaced.folders & clocks) - journal.groups.keys())
         ]
-        outcome = give_back(sysfs, [*journal.domains.values(), *returned], 0)
+        outcome = give_back(sysfs, [*journal.groups.values(), *returned], 0)
         log_left_alone(outcome.left_alone)
-        journal.keep_only_debts()
+        journal.keep_only_owed()
         journal.close()
     return outcome
 
 
-def _left_alone(sysfs: Sysfs, domain: Domain) -> Iterator[str]:
+def _left_alone(sysfs: Sysfs, group: Group) -> Iterator[str]:
     """A sentence for each knob that someone else has, or may have, set since dvfsd started."""
-    for knob in (knob for knob in domain.knobs.values() if knob.lost):
-        note = f"{sysfs.root / knob.path} is left at {sysfs.word(knob.path)}, which dvfsd did not write"
+    for knob in (knob for knob in group.knobs.values() if knob.lost):
+        note = f"{sysfs.root / knob.name} is left at {knob.actuator.read()}, which dvfsd did not write"
         if knob.owner is Owner.UNCLEAR and knob.owed:
             note += f". If that is a passing cap from firmware, dvfsd's {knob.request} lies beneath it: "
             note += "run `dvfsd restore` once it has lifted"
         yield note
-
-
-def _file_failure(sysfs: Sysfs, folder: str, error: KernelFileError, outcome: Outcome) -> None:
-    gone = error.errno in (errno.EBUSY, errno.ENOENT, errno.ENODEV, errno.ENXIO)
-    if gone and not sysfs.read(f"{folder}/affected_cpus"):
-        outcome.owed.append(folder)
-    else:
-        outcome.failed.append(str(error))
 
 
 def _reset(sysfs: Sysfs) -> Outcome:
@@ -103,7 +109,7 @@ def _reset(sysfs: Sysfs) -> Outcome:
             low, high = (NO_FLOOR, NO_CEILING) if sysfs.has_kernel else (low, high)
             writes[folder] = {"scaling_max_freq": high, "scaling_min_freq": low}
     # A package's folder sorts before its domains' own, whose narrower bounds then stand.
-    for folder in (f"{CPU}/{UNCORE}/{name}" for name in sysfs.names(f"{CPU}/{UNCORE}")):
+    for folder in uncore_folders(sysfs):
         writes[folder] = {f"{e}_freq_khz": sysfs.number(f"{folder}/initial_{e}_freq_khz") for e in ("max", "min")}
     outcome = Outcome([], [], [], [])
     for folder, values in writes.items():
@@ -113,5 +119,5 @@ def _reset(sysfs: Sysfs) -> Outcome:
                     sysfs.write(f"{folder}/{name}", khz)
             outcome.restored.append(folder)
         except KernelFileError as error:
-            _file_failure(sysfs, folder, error, outcome)
+            outcome.add_failure(folder, error, offline=is_offline(sysfs, folder, error))
     return outcome

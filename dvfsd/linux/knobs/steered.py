@@ -10,12 +10,13 @@ from dvfsd.core.timing import Backoff
 from dvfsd.core.units import FREQUENCY_KHZ
 from dvfsd.linux.bounds import P_STATE_KHZ
 from dvfsd.linux.knobs import governors
-from dvfsd.linux.knobs.domain import Domain, News
+from dvfsd.linux.knobs.domain import Domain
 from dvfsd.linux.knobs.knob import LATE_STEPS, Owner
+from dvfsd.linux.knobs.limits import Change
 from dvfsd.linux.sysfs import Sysfs
 
 # A ceiling that rests on the floor hides any floor that someone sets, so it is lifted for one step this often.
-_PEEK_S = 10.0
+_PROBE_S = 10.0
 
 
 class Mode(enum.Enum):
@@ -26,25 +27,29 @@ class Mode(enum.Enum):
     HIDDEN = "a thermal cap hides its real limit, so it is left alone until the cap lifts"
     GOVERNED = "another program set the governor to {governor}, so it is left alone while that lasts"
     UNCLEAR = "another program or firmware set a ceiling of {ceiling}, so it is left alone while that lasts"
-    RESTING = "another program set the limits to {floor} to {ceiling}, so it is left alone for a while"
+    BACKING_OFF = "another program set the limits to {floor} to {ceiling}, so it is left alone for a while"
     FAILING = "its limits cannot be written"
 
 
-_CONTESTED = (Mode.GOVERNED, Mode.UNCLEAR, Mode.RESTING)
+_WRITABLE = (Mode.STEERING, Mode.FAILING)
+_CONTESTED = (Mode.GOVERNED, Mode.UNCLEAR, Mode.BACKING_OFF)
 
 
 class Steered:
-    def __init__(self, sysfs: Sysfs, problems: Problems, domain: Domain, saved: Callable[[Domain], bool]) -> None:
-        """`saved` makes sure that the journal has a place for the domain, or says that it cannot."""
-        self._sysfs, self._problems, self.domain, self._saved = sysfs, problems, domain, saved
+    def __init__(
+        self, sysfs: Sysfs, problems: Problems, domain: Domain, journal: Callable[[Domain], bool]
+    ) -> None:
+        """`journal` makes sure that the journal has a place for the domain, or says that it cannot."""
+        self._sysfs, self._problems, self.domain, self._ensure_journalled = sysfs, problems, domain, journal
         self.name = domain.folder.removesuffix("/cpufreq").rpartition("/")[2]
         self.steps_khz: Sequence[int] = ()
         self.wanted = (0.0, float("inf"))
         self.claimed = self.capping = False  # a cap on power, heat or frequency is held through more than a goal
-        self.mode, self._failing = Mode.STEERING, False
-        self._rest, self._peek_at = Backoff(30.0, 900.0), 0.0
+        self._failing = False
+        self._backoff = Backoff(30.0, 900.0)  # how long another program's limits are left alone
+        self._probe_at = 0.0
         self.watch_until = -1  # the last step at which it must be looked at, even if the band is unchanged
-        self._choose_mode()
+        self.mode = self._choose_mode()
 
     @property
     def hands_off(self) -> str:
@@ -59,7 +64,8 @@ class Steered:
     @property
     def restraint(self) -> Restraint | None:
         """The lowest limit on this clock that is not dvfsd's, if it is below the top step."""
-        domain, found = self.domain, []
+        domain = self.domain
+        found = []
         if domain.bounds.cap_cause:
             found.append(Restraint(domain.bounds.cap_khz, domain.bounds.cap_cause))
         if domain.masked:
@@ -71,43 +77,46 @@ class Steered:
             found.append(Restraint(khz, f"the {domain.governor_name} governor"))
         return min(found, default=None)
 
-    def steer(self, now: float, step: int) -> News:
+    def steer(self, now: float, step: int) -> int:
         """Write the wanted band, if it differs from the one in force and the knobs are still ours."""
         domain = self.domain
-        if self.mode not in (Mode.STEERING, Mode.FAILING):
-            return News.NONE
-        if self._requests() == (domain.floor.request, domain.ceiling.request) and step > self.watch_until:
-            return News.NONE
-        news = domain.look(step) if domain.written else domain.look_around(step)
-        if news:
-            self._react(news, now, step)
-        if News.RANGE not in news:
-            self._write(*self._requests(), step)
-        return news
+        if self.mode not in _WRITABLE:
+            return Change.NONE
+        requests = self._requests()
+        if requests == (domain.floor.request, domain.ceiling.request) and step > self.watch_until:
+            return Change.NONE
+        changes = domain.look(step) if domain.written else domain.look_at_all(step)
+        if changes:
+            self._react(changes, now, step)
+            requests = self._requests()
+        if not changes & Change.RANGE:
+            self._write(*requests, step)
+        return changes
 
-    def check(self, now: float, step: int, *, thorough: bool = False, after_reset: bool = False) -> News:
-        """Look for other writers, end a rest that is over, and retry what failed."""
+    def check(self, now: float, step: int, *, thorough: bool = False, after_reset: bool = False) -> int:
+        """Look for other writers, end a back-off that is over, and retry what failed."""
         domain = self.domain
         if thorough or after_reset or domain.bounds.cap_cause:
-            news = domain.look_around(step, after_reset=after_reset)
+            changes = domain.look_at_all(step, after_reset=after_reset)
         else:
-            news = domain.look(step) | domain.look_at_governor(step)
-        news |= self._react(news, now, step)
-        if self.claimed and News.RANGE not in news:
+            changes = domain.look(step) | domain.look_at_governor(step)
+        changes |= self._react(changes, now, step)
+        if self.claimed and not changes & Change.RANGE:
             floor_khz, ceiling_khz = self._requests()
-            if ceiling_khz <= self.steps_khz[0] < domain.range_khz[1] and self._may_peek(now):
-                ceiling_khz, self.watch_until = min(self.steps_khz[1], domain.range_khz[1]), step + 1
+            if ceiling_khz <= self.steps_khz[0] < domain.range_khz[1] and self._probe_is_due(now):
+                ceiling_khz = min(self.steps_khz[1], domain.range_khz[1])
+                self.watch_until = step + 1
             self._write(floor_khz, ceiling_khz, step)
-        return news
+        return changes
 
     def close(self) -> None:
         for kind in ("write", "rival"):
             self._problems.clear(kind, self.name)
 
-    def _may_peek(self, now: float) -> bool:
-        if self.capping or not self.domain.merges_requests or now < self._peek_at:
+    def _probe_is_due(self, now: float) -> bool:
+        if self.capping or not self.domain.merges_requests or now < self._probe_at:
             return False
-        self._peek_at = now + _PEEK_S
+        self._probe_at = now + _PROBE_S
         return True
 
     def _requests(self) -> tuple[int, int]:
@@ -125,7 +134,7 @@ class Steered:
 
     def _write(self, floor_khz: int, ceiling_khz: int, step: int) -> None:
         domain = self.domain
-        if self.mode not in (Mode.STEERING, Mode.FAILING):
+        if self.mode not in _WRITABLE:
             return
         if domain.ceiling.in_doubt(step) or domain.floor.in_doubt(step):
             # A late kernel would be as late with the next request, so nothing is lost by waiting to see.
@@ -134,7 +143,7 @@ class Steered:
         pinned = domain.governor and not domain.governor.lost and governors.pins_low(self._sysfs, domain)
         try:
             if pinned or (floor_khz, ceiling_khz) != (domain.floor.request, domain.ceiling.request):
-                if not self._saved(domain):
+                if not self._ensure_journalled(domain):
                     return
                 if pinned:
                     governors.replace(self._sysfs, domain, step)
@@ -144,13 +153,13 @@ class Steered:
         except KernelFileError as error:
             self._problems.report("write", self.name, str(error))
             self._failing, self.mode = True, Mode.FAILING
-            self._open(step)
+            self._lift_limits(step)
         else:
             if self._failing:
                 self._failing, self.mode = False, Mode.STEERING
                 self._problems.clear("write", self.name)
 
-    def _open(self, step: int) -> None:
+    def _lift_limits(self, step: int) -> None:
         """Lift those of the two limits that are still ours."""
         for knob in (self.domain.ceiling, self.domain.floor):
             try:
@@ -158,30 +167,30 @@ class Steered:
             except KernelFileError as error:
                 self._problems.report("write", self.name, str(error))
 
-    def _react(self, news: News, now: float, step: int) -> News:
+    def _react(self, changes: int, now: float, step: int) -> int:
         domain, governor = self.domain, self.domain.governor
         lost = [knob for knob in (domain.ceiling, domain.floor) if knob.lost]
         if governor and governor.lost and not self._governor_is_static():
             log.info("%s: another program set the governor to %s", self.name, printable(domain.governor_name))
-            domain.adopt(governor)
-            news |= News.RANGE
-        if lost and self.mode not in (Mode.RESTING, Mode.UNCLEAR):
-            self._rest.begin(now)
-        elif lost and self._rest.over(now) and (domain.ceiling.owner is not Owner.UNCLEAR or self._must_cap()):
+            domain.adopt_governor()
+            changes |= Change.RANGE
+        if lost and self.mode not in (Mode.BACKING_OFF, Mode.UNCLEAR):
+            self._backoff.begin(now)
+        elif lost and self._backoff.over(now) and (domain.ceiling.owner is not Owner.UNCLEAR or self._must_cap()):
             # Their limits are the host's from now on, and are what a stop will leave.
             log.info("%s: steering within the limits that another program set", self.name)
             domain.adopt(*lost)
-            news = News.RANGE
-        self._choose_mode()
+            changes = Change.RANGE
+        self.mode = self._choose_mode()
         if self.mode in _CONTESTED:
             if self.claimed:
                 self._problems.report(
                     "rival", self.name, f"{self.hands_off}. `dvfsd doctor` names likely programs"
                 )
-            self._open(step)
+            self._lift_limits(step)
         else:
             self._problems.clear("rival", self.name)
-        return news
+        return changes
 
     def _must_cap(self) -> bool:
         """Writing beneath an unclear ceiling could make a passing cap last, which only a cap of ours is worth."""
@@ -190,14 +199,14 @@ class Steered:
     def _governor_is_static(self) -> bool:
         return self.domain.governor_name == "performance" or governors.pins_low(self._sysfs, self.domain)
 
-    def _choose_mode(self) -> None:
+    def _choose_mode(self) -> Mode:
         domain = self.domain
-        causes = {
-            Mode.REFUSED: domain.driver.refusal,
-            Mode.HIDDEN: domain.hidden,
-            Mode.UNCLEAR: domain.ceiling.owner is Owner.UNCLEAR,
-            Mode.RESTING: domain.ceiling.lost or domain.floor.lost,
-            Mode.GOVERNED: domain.governor and domain.governor.lost and not self.capping,
-            Mode.FAILING: self._failing,
-        }
-        self.mode = next((mode for mode, holds in causes.items() if holds), Mode.STEERING)
+        if domain.driver.refusal:
+            return Mode.REFUSED
+        if domain.hidden:
+            return Mode.HIDDEN
+        if domain.ceiling.lost or domain.floor.lost:
+            return Mode.UNCLEAR if domain.ceiling.owner is Owner.UNCLEAR else Mode.BACKING_OFF
+        if domain.governor and domain.governor.lost and not self.capping:
+            return Mode.GOVERNED
+        return Mode.FAILING if self._failing else Mode.STEERING

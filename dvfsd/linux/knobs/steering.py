@@ -3,17 +3,16 @@
 import math
 from collections.abc import Iterable, Mapping, Sequence
 
-import numpy as np
-
 from dvfsd.core.arrays import Array
 from dvfsd.core.errors import DvfsdError
 from dvfsd.core.logs import Problems
 from dvfsd.core.topology import Band
 from dvfsd.linux.bounds import SWITCHES, Cooling
 from dvfsd.linux.knobs import governors
-from dvfsd.linux.knobs.domain import Domain, News
-from dvfsd.linux.knobs.journal import Journal
-from dvfsd.linux.knobs.restore import Outcome, give_back, log_left_alone
+from dvfsd.linux.knobs.domain import Domain
+from dvfsd.linux.knobs.group import Group
+from dvfsd.linux.knobs.limits import Change
+from dvfsd.linux.knobs.restore import Outcome, give_back, host_journal, log_left_alone
 from dvfsd.linux.knobs.steered import Mode, Steered
 from dvfsd.linux.sysfs import Gauges, Sysfs
 
@@ -25,7 +24,7 @@ class Steering:
     def __init__(self, sysfs: Sysfs, problems: Problems, *, dry_run: bool) -> None:
         self._sysfs, self._problems, self._dry_run = sysfs, problems, dry_run
         self._cooling = Cooling(sysfs)
-        self.journal = Journal(sysfs, self._cooling)
+        self.journal = host_journal(sysfs, self._cooling)
         self._known: dict[str, Steered] = {}  # by folder; offline ones too
         self.policies: list[Steered] = []
         self._uncores: dict[int, list[Steered]] = {}  # by package
@@ -34,10 +33,12 @@ class Steering:
         self._inodes: list[int | None] = []
         self._watched: set[Steered] = set()
         self._band: Band | None = None
-        self._switches, self._switch_values = Gauges(sysfs, []), list[bytes]()
-        self._step, self._now, self._turn = 0, 0.0, 0
-        self._news, self._floor_raised, self._journal_failed = News.NONE, False, False
-        self.scan_due = False
+        self._switches = Gauges(sysfs, [])
+        self._switch_values: list[bytes] = []
+        self._step, self._now = 0, 0.0
+        self._turn = 0
+        self._changes = Change.NONE  # since the last review
+        self._floor_raised = self._journal_failed = self.scan_due = False
 
     @property
     def driver_replaced(self) -> bool:
@@ -53,15 +54,15 @@ class Steering:
     def domain(self, folder: str, driver_name: str) -> Domain:
         """The one that is known for this folder, brought up to date, or else a new one."""
         if (steered := self._known.get(folder)) is None:
-            domain = self.journal.domains.get(folder) or Domain(
-                self._sysfs, self._cooling, self.journal.displaced, folder, driver_name
-            )
-            steered = self._known[folder] = Steered(self._sysfs, self._problems, domain, self._saved)
+            domain = self.journal.groups.get(folder)
+            if not isinstance(domain, Domain):
+                domain = Domain(self._sysfs, self._cooling, self.journal.displaced, folder, driver_name)
+            steered = self._known[folder] = Steered(self._sysfs, self._problems, domain, self._ensure_journalled)
             if not domain.written:
                 return domain
-        if self._dry_run and folder in self.journal.domains:
+        if self._dry_run and folder in self.journal.groups:
             # Another dvfsd is steering, and its journal has the host's own limits.
-            steered.domain.look_around(self._step)
+            steered.domain.look_at_all(self._step)
             return steered.domain
         claimed, steered.claimed = steered.claimed, False
         steered.check(self._now, self._step, thorough=True, after_reset=steered not in self._online_set)
@@ -86,7 +87,9 @@ class Steering:
         self._watched &= self._online_set
         self._switches.close()
         self._switches = Gauges(self._sysfs, [path for path in SWITCHES if self._sysfs.exists(path)])
-        self._switch_values, self._band, self.scan_due = self._switches.read(), None, False
+        self._switch_values = self._switches.read()
+        self._band = None
+        self.scan_due = False
 
     def forget_requests(self) -> None:
         """As after a suspend: at the next scan, limits that read as open were reset, not taken."""
@@ -99,24 +102,15 @@ class Steering:
         self._give_back_unclaimed()
 
     def apply(self, band: Band) -> None:
-        due: Iterable[int] = ()
-        if band is not self._band:
-            before, self._band = self._band, band
-            changed = np.ones(len(band.floor_khz), dtype=bool)
-            if before is not None:
-                changed = (band.ceiling_khz != before.ceiling_khz) | (band.floor_khz != before.floor_khz)
-            floors, ceilings, due = (
-                band.floor_khz.tolist(),
-                band.ceiling_khz.tolist(),
-                changed.nonzero()[0].tolist(),
-            )
+        changed = self._changed_policies(band)
+        self._band = band
         # A floor of ours would drive the clock through a new max_perf_pct, so that cannot wait for a review.
         if self._floor_raised:
             self._follow_switches()
         watched, self._watched = self._watched, set()
-        for index in due:
+        for index in changed:
             steered = self.policies[index]
-            steered.wanted = floors[index], ceilings[index]
+            steered.wanted = band.floor_khz.item(index), band.ceiling_khz.item(index)
             watched.discard(steered)
             self._steer(steered)
         for steered in watched:
@@ -125,10 +119,8 @@ class Steering:
     def apply_uncore(self, ceilings_khz: Mapping[int, float]) -> None:
         for package, dies in self._uncores.items():
             for steered in dies:
-                steered.claimed, steered.wanted = (
-                    package in ceilings_khz,
-                    (0.0, ceilings_khz.get(package, math.inf)),
-                )
+                steered.claimed = package in ceilings_khz
+                steered.wanted = (0.0, ceilings_khz.get(package, math.inf))
                 self._steer(steered)
         self._give_back_unclaimed()
 
@@ -143,11 +135,11 @@ class Steering:
         self._check(turns[:1], thorough=self._turn % _REVIEWS_FOR_ALL < count)
         self._check({*turns[1:], *(s for s in online if s.mode is not Mode.STEERING or s.domain.masked)})
         # What happens to one clock has usually happened to all.
-        if self._news & (News.RIVAL | News.BOUNDS):
+        if self._changes & (Change.RIVAL | Change.BOUNDS):
             self._check(online, thorough=True)
         if not self._dry_run:
             self.journal.displaced.save()
-        self._news = News.NONE
+        self._changes = Change.NONE
         self._floor_raised = bool(self._switch_values) and any(s.domain.floor.owed for s in self.policies)
 
     def uncores(self, package: int) -> list[Steered]:
@@ -156,19 +148,18 @@ class Steering:
     def restore(self) -> Outcome:
         """Give everything back, and keep only what is still owed in the journal."""
         self._cooling.forget()
-        domains = {
-            steered.domain.folder: steered.domain
-            for steered in self._online
-            if steered.claimed or steered.domain.written
+        groups: dict[str, Group] = {
+            s.domain.folder: s.domain for s in self._online if s.claimed or s.domain.written
         }
-        domains |= self.journal.domains
-        outcome = give_back(self._sysfs, domains.values(), self._step)
+        groups |= self.journal.groups
+        outcome = give_back(self._sysfs, groups.values(), self._step)
         # What was just given back may not show yet, and must not be mistaken for the host's own limits.
         for folder in set(outcome.restored) - self._known.keys():
-            self._known[folder] = Steered(self._sysfs, self._problems, domains[folder], self._saved)
+            if isinstance(domain := groups[folder], Domain):
+                self._known[folder] = Steered(self._sysfs, self._problems, domain, self._ensure_journalled)
         log_left_alone(outcome.left_alone)
         try:
-            self.journal.keep_only_debts()
+            self.journal.keep_only_owed()
         except DvfsdError as error:
             outcome.failed.append(str(error))
         return outcome
@@ -176,6 +167,18 @@ class Steering:
     def close(self) -> None:
         self._switches.close()
         self.journal.close()
+
+    def _changed_policies(self, band: Band) -> Iterable[int]:
+        if (before := self._band) is None:
+            return range(len(band.floor_khz))
+        floors, ceilings = band
+        # Most steps change nothing, and bytes are compared much faster than arrays.
+        if floors.tobytes() == before.floor_khz.tobytes() and ceilings.tobytes() == before.ceiling_khz.tobytes():
+            return ()
+        changed: list[int] = (
+            ((floors != before.floor_khz) | (ceilings != before.ceiling_khz)).nonzero()[0].tolist()
+        )
+        return changed
 
     def _steer(self, steered: Steered) -> None:
         if steered.claimed:
@@ -186,10 +189,11 @@ class Steering:
             if not (self._dry_run and steered.domain.written):
                 self._note(steered, steered.check(self._now, self._step, thorough=thorough))
 
-    def _note(self, steered: Steered, news: News) -> None:
-        if news:
-            self._news |= news
-            self.scan_due |= News.RANGE in news
+    def _note(self, steered: Steered, changes: int) -> None:
+        if changes:
+            self._changes |= changes
+            if changes & Change.RANGE:
+                self.scan_due = True
         if steered.watch_until > self._step:
             self._watched.add(steered)
         if steered.wanted[0] > steered.steps_khz[0]:
@@ -198,10 +202,11 @@ class Steering:
     def _follow_switches(self) -> None:
         if (values := self._switches.read()) != self._switch_values:
             # Boost can change the top step's real clock and nothing else.
-            self._switch_values, self.scan_due = values, True
+            self._switch_values = values
+            self.scan_due = True
             self._check(self.policies, thorough=True)
 
-    def _saved(self, domain: Domain) -> bool:
+    def _ensure_journalled(self, domain: Domain) -> bool:
         """The first write makes a place in the journal for every clock, so that it is seldom rewritten."""
         if self.journal.covers(domain):
             return True
@@ -213,7 +218,8 @@ class Steering:
             self.journal.add(steered.domain for steered in self._online)
         except DvfsdError as error:
             self._problems.report("state", "journal", f"{error} Until then, no further policy is steered.")
-            self._journal_failed, self._band = True, None
+            self._journal_failed = True
+            self._band = None
             return False
         self._problems.clear("state", "journal")
         return True

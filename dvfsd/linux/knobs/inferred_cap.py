@@ -3,12 +3,13 @@
 from dvfsd.linux.knobs.knob import LATE_STEPS
 
 
-class VagueCap:
+class InferredCap:
     __slots__ = ("_changed_at", "_khz", "causes")
 
     def __init__(self, causes: tuple[int, ...] = (), khz: int = 0) -> None:
         self.causes = causes  # the state of each, or nothing if there is no such cap
-        self._khz, self._changed_at = khz, 0  # the size is 0 while it is unknown
+        self._khz = khz  # 0 while the size is unknown
+        self._changed_at = 0
 
     def follow(self, causes: tuple[int, ...], step: int, *, resized: bool) -> bool:
         """Whether the cap may have changed."""
