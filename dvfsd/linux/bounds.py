@@ -30,15 +30,12 @@ class Bounds(NamedTuple):
     default_floor_khz: int = 0
     turbo_off: bool = False
     boost: int | None = None  # the switch of the drivers that are not Intel's. Turning it may rewrite the ceiling
-    first_floor_khz: int = (
-        0  # unlike the default floor this is a request, so it does not come back once it is unset
-    )
+    # Unlike the default floor this is a request, so it does not come back once it is unset.
+    first_floor_khz: int = 0
 
     def is_first_floor(self, khz: int) -> bool:
-        return (
-            self.first_floor_khz > self.lowest_khz
-            and abs(khz - self.first_floor_khz) <= self.first_floor_khz // 100
-        )
+        first_khz = self.first_floor_khz
+        return first_khz > self.lowest_khz and abs(khz - first_khz) <= first_khz // 100
 
     @property
     def open_ceiling_khz(self) -> int:
@@ -51,7 +48,7 @@ class Bounds(NamedTuple):
 
     def floor_shown(self, request_khz: int) -> int:
         """Before the ceiling, which wins, is applied to it."""
-        khz = max(request_khz or self.default_floor_khz, self.lift_khz * self.shown, self.lowest_khz)
+        khz = max(request_khz or self.default_floor_khz, self.lift_khz if self.shown else 0, self.lowest_khz)
         table = self.table_khz
         return table[min(bisect_left(table, khz), len(table) - 1)] if table else khz
 
@@ -89,7 +86,8 @@ def _with_intel_switches(sysfs: Sysfs, folder: str, driver: Driver, bounds: Boun
     turbo_khz, base_khz = bounds.highest_khz, sysfs.number(f"{folder}/base_frequency") or 0
     if (no_turbo or not base_khz) and (states := sysfs.number(f"{PSTATE}/num_pstates")):
         # The percentages are of the turbo clock, which cpuinfo_max_freq no longer gives under no_turbo.
-        turbo_khz = max(turbo_khz, (bounds.lowest_khz + (states - 1) * P_STATE_KHZ) * bool(no_turbo))
+        if no_turbo:
+            turbo_khz = max(turbo_khz, bounds.lowest_khz + (states - 1) * P_STATE_KHZ)
         plain_states = round(states * (1 - (sysfs.number(f"{PSTATE}/turbo_pct") or 0) / 100))
         base_khz = base_khz or bounds.lowest_khz + (plain_states - 1) * P_STATE_KHZ
     bounds = bounds._replace(base_khz=base_khz, shown=driver.shows_percentages, turbo_off=bool(no_turbo))

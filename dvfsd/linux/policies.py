@@ -40,9 +40,8 @@ def discover(
             domain = domain_of(folder, sysfs.word(f"{folder}/scaling_driver") or "unknown")
             if 0 < domain.range_khz[1] < _HIGHEST_KHZ:
                 taken |= cpus
-                found.append(
-                    Found(_describe(sysfs, number, domain, cpus, related | cpus, boost_khz or {}), domain)
-                )
+                policy = _describe(sysfs, number, domain, cpus, related | cpus, boost_khz or {})
+                found.append(Found(policy, domain))
     # Old kernels list the whole hardware domain as related, though each CPU has a policy of its own.
     claims = Counter(cpu for each in found for cpu in each.policy.members)
     return [
@@ -69,11 +68,14 @@ def _describe(
     boost_khz: Mapping[int, int],
 ) -> Policy:
     folder, (low, high) = domain.folder, domain.range_khz
-    hardware_khz, top_khz = max(sysfs.number(f"{folder}/cpuinfo_max_freq") or high, 1), 0
+    hardware_khz = max(sysfs.number(f"{folder}/cpuinfo_max_freq") or high, 1)
+    top_khz = 0
     if may_boost(sysfs, domain):
         top_khz = hardware_khz = max(hardware_khz, boost_khz.get(high, 0), high)
     latency_ns = sysfs.number(f"{folder}/cpuinfo_transition_latency") or 0
-    efficient_file = domain.driver.default_floor_file
+    efficient_khz = domain.floor.found if domain.has_default_floor else 0
+    if domain.driver.default_floor_file:
+        efficient_khz = sysfs.number(f"{folder}/{domain.driver.default_floor_file}") or 0
     siblings = read_cpus(sysfs, f"{CPU}/cpu{min(cpus)}/topology/thread_siblings_list")
     return Policy(
         number=number,
@@ -84,9 +86,7 @@ def _describe(
         hardware_max_khz=hardware_khz,
         driver=domain.driver_name,
         switch_s=latency_ns / 1e9 if 0 < latency_ns <= _LONGEST_SWITCH_NS else 0.0,
-        efficient_khz=(sysfs.number(f"{folder}/{efficient_file}") or 0)
-        if efficient_file
-        else domain.floor.found * domain.has_default_floor,
+        efficient_khz=efficient_khz,
         base_khz=domain.bounds.base_khz,
         eager=governors.is_eager(sysfs, domain),
         tied_cpus=tuple(sorted((siblings | read_cpus(sysfs, f"{folder}/freqdomain_cpus")) - members)),

@@ -22,16 +22,13 @@ class Hotplug:
         """Whether any CPU has come or gone since the last call."""
         events: list[str] = []
         try:
-            while (
-                self._monitor
-                and len(events) < _MOST_EVENTS
-                and (device := self._monitor.poll(timeout=0)) is not None
-            ):
+            while self._monitor and len(events) < _MOST_EVENTS:
+                if (device := self._monitor.poll(timeout=0)) is None:
+                    break
                 events.append(f"{device.sys_name} {device.action}")
         except OSError:
             events.append("events were lost")
         if events:
-            log.info(
-                "udev: %s%s", ", ".join(events[:4]), f" and {len(events) - 4} more" if len(events) > 4 else ""
-            )
+            more = f" and {len(events) - 4} more" if len(events) > 4 else ""
+            log.info("udev: %s%s", ", ".join(events[:4]), more)
         return bool(events)

@@ -22,7 +22,7 @@ class BoostWatch:
         self._seen: dict[int, tuple[Array, int, deque[float]]] = {}
 
     def follow(self, sysfs: Sysfs, found: Sequence[Found]) -> None:
-        entries = np.array([each.domain.range_khz[1] * may_boost(sysfs, each.domain) for each in found])
+        entries = np.array([each.domain.range_khz[1] if may_boost(sysfs, each.domain) else 0 for each in found])
         self._seen = {
             entry: (entries == entry, each.policy.steps_khz[-1], deque(maxlen=_REVIEWS))
             for entry, each in zip(entries.tolist(), found, strict=True)
@@ -31,9 +31,11 @@ class BoostWatch:
 
     def review(self, instant_khz: Array | None) -> bool:
         """Whether a top step has turned out faster than was believed."""
+        if instant_khz is None:
+            return False
         before = dict(self.khz)
-        for entry, (mask, believed_khz, seen) in self._seen.items() if instant_khz is not None else ():
-            seen.append(float(np.fmax.reduce(np.asarray(instant_khz)[mask], initial=0.0)))
+        for entry, (mask, believed_khz, seen) in self._seen.items():
+            seen.append(float(np.fmax.reduce(instant_khz[mask], initial=0.0)))
             if len(seen) == _REVIEWS and min(seen) > _WORTH_CORRECTING * believed_khz:
                 self.khz[entry] = round(min(seen) / P_STATE_KHZ) * P_STATE_KHZ
         return self.khz != before

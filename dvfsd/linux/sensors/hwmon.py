@@ -56,16 +56,16 @@ def channels(sysfs: Sysfs, *kinds: str) -> list[Channel]:
         device = os.path.basename(sysfs.link(f"{own}/device") or "")
         # Before Linux 6.15, ACPI's power meter has its files in the device's folder.
         chip = sysfs.word(f"{own}/name") or sysfs.word(f"{own}/device/name") or ""
-        folders, seen = (own, f"{own}/device") if chip == "power_meter" else (own,), set()
+        folders = (own, f"{own}/device") if chip == "power_meter" else (own,)
+        seen = set()
         for folder, match in ((f, _READING.fullmatch(name)) for f in folders for name in sysfs.names(f)):
             if match and match[2] in kinds and (name := match[1]) not in seen:
                 seen.add(name)
                 labels = (sysfs.read(f"{f}/{name}_{part}") for f in folders for part in ("label", "oem_info"))
+                label = next(filter(None, labels), "")
+                mean_ms = sysfs.number(f"{folder}/{name}_average_interval")
                 # A mean is also held until the next is ready.
-                mean_ms = sysfs.number(f"{folder}/{name}_average_interval") or sysfs.number(
-                    f"{own}/update_interval"
-                )
-                label, lag_s = next(filter(None, labels), ""), 2e-3 * max(mean_ms or 0, 0)
+                lag_s = 2e-3 * max(mean_ms or sysfs.number(f"{own}/update_interval") or 0, 0)
                 found.append(Channel(chip, device, name, label, f"{folder}/{match[0]}", lag_s))
     return sorted(found, key=lambda channel: channel.device)
 

@@ -16,12 +16,17 @@ _SEARCH_S = 10.0
 
 class Instruments:
     def __init__(self, sysfs: Sysfs, problems: Problems) -> None:
-        self._sysfs, self._problems, self._chosen, self._topology = sysfs, problems, Sensors(), Topology([])
+        self._sysfs, self._problems = sysfs, problems
+        self._chosen = Sensors()
+        self._topology = Topology([])
         self.meter: Rapl | HwmonMeter = HwmonMeter([], None)
-        self.thermometer, self._searched_at, self._complete = Thermometer(sysfs), -math.inf, False
+        self.thermometer = Thermometer(sysfs)
+        self._searched_at = -math.inf
+        self._complete = False  # the meter has just given a reading for every package
 
     def mistakes(self, sensors: Sensors) -> list[str]:
-        found, meters = [], hwmon.channels(self._sysfs, "power", "energy") if sensors.meters else []
+        found = []
+        meters = hwmon.channels(self._sysfs, "power", "energy") if sensors.meters else []
         for key, name in [*(("meter", name) for name in sensors.meters), ("thermometer", sensors.thermometer)]:
             try:
                 if name and key == "meter":
@@ -45,7 +50,8 @@ class Instruments:
     def review(self, now: float) -> None:
         if self._complete or 0 <= now - self._searched_at < _SEARCH_S:
             return
-        self._searched_at, found = now, find_meter(self._sysfs, self._topology.packages, self._chosen)
+        self._searched_at = now
+        found = find_meter(self._sysfs, self._topology.packages, self._chosen)
         # A meter that has fallen silent is kept, so that a cap goes on waiting for it.
         if found.packages and (found.packages, found.paths) != (self.meter.packages, self.meter.paths):
             log.info("the energy meter is now %s", found.name)

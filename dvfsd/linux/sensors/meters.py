@@ -6,7 +6,7 @@ from contextlib import suppress
 
 from dvfsd.core.readings import Sensors
 from dvfsd.linux.sensors import hwmon
-from dvfsd.linux.sensors.rapl import MOST_WATTS, Rapl
+from dvfsd.linux.sensors.rapl import Rapl, plausible
 from dvfsd.linux.sysfs import Sysfs
 
 # A reading is stuck if it stays the same, to the microwatt, for this long after the work has changed by this
@@ -31,13 +31,13 @@ class _Gauge:
         if before is None or self._last is None or self._unmoved_s > _STUCK_S + self.channel.lag_s:
             return math.nan
         amount = self._last - before if self.channel.kind == "energy" else self._last * seconds
-        joules = amount * hwmon.UNITS[self.channel.kind]
-        return joules if 0 < joules <= MOST_WATTS * seconds else math.nan
+        return plausible(amount * hwmon.UNITS[self.channel.kind], seconds)
 
 
 class HwmonMeter:
     def __init__(self, gauges: Sequence[_Gauge], lag_s: float | None) -> None:
-        self._gauges, self._read_at = gauges, -math.inf
+        self._gauges = gauges
+        self._read_at = -math.inf
         self.packages = frozenset(package for gauge in gauges for package in gauge.shares)
         self.lag_s = max((gauge.channel.lag_s for gauge in gauges), default=0.0) if lag_s is None else lag_s
         self.name = " and ".join(dict.fromkeys(str(gauge.channel) for gauge in gauges))

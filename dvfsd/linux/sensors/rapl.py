@@ -8,7 +8,7 @@ from dvfsd.linux.sysfs import Sysfs
 
 POWERCAP = "sys/class/powercap"
 # More than this from one package is a counter that was reset, not one that wrapped.
-MOST_WATTS = 2000.0
+_MOST_WATTS = 2000.0
 # Two dies' counters that read this close together are one counter shown twice.
 _MIRROR_UJ = 500_000
 
@@ -17,6 +17,11 @@ class Zone(NamedTuple):
     package: int
     path: str
     range_uj: int
+
+
+def plausible(joules: float, seconds: float) -> float:
+    """`joules`, or else NaN. A counter that stands still is broken: no package runs on nothing."""
+    return joules if 0 < joules <= _MOST_WATTS * seconds else math.nan
 
 
 def package_zones(sysfs: Sysfs) -> list[Zone]:
@@ -53,11 +58,9 @@ class Rapl:
         totals: dict[int, float] = {}
         for index, zone in enumerate(self._zones):
             before, uj = self._last_uj[index], self._sysfs.number(zone.path)
-            self._last_uj[index], joules = uj, math.nan
+            self._last_uj[index] = uj
+            joules = math.nan
             if before is not None and uj is not None:
-                joules = (uj - before + zone.range_uj * (uj < before)) / 1e6
-            # A counter that stands still is broken: no package runs on nothing.
-            totals[zone.package] = totals.get(zone.package, 0.0) + (
-                joules if 0 < joules <= MOST_WATTS * seconds else math.nan
-            )
+                joules = (uj - before if uj >= before else uj - before + zone.range_uj) / 1e6
+            totals[zone.package] = totals.get(zone.package, 0.0) + plausible(joules, seconds)
         return totals
