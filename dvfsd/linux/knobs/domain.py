@@ -6,31 +6,21 @@ from collections.abc import Iterable, Mapping
 from typing import Any
 
 from dvfsd.core.errors import KernelFileError
-from dvfsd.linux.bounds import Cooling
 from dvfsd.linux.cpus import is_offline
 from dvfsd.linux.drivers import UNCORE, driver_named
 from dvfsd.linux.knobs.cpufreq_files import GOVERNOR_FILE, GovernorFile
-from dvfsd.linux.knobs.displaced import Displaced
 from dvfsd.linux.knobs.knob import Knob, Owner, State
-from dvfsd.linux.knobs.limits import Change, Limits
-from dvfsd.linux.sysfs import CPU, Sysfs
+from dvfsd.linux.knobs.limits import Change, Host, Limits
+from dvfsd.linux.sysfs import CPU
 
 _INSIDE_CPU = re.compile(rf"{CPU}(/\w[\w-]*)+")
 _WORD = re.compile(r"[\w-]*", re.ASCII)
 
 
 class Domain(Limits):
-    def __init__(
-        self,
-        sysfs: Sysfs,
-        cooling: Cooling,
-        displaced: Displaced,
-        folder: str,
-        driver_name: str,
-        saved: Mapping[str, State] | None = None,
-    ) -> None:
-        super().__init__(sysfs, cooling, displaced, folder, driver_name, saved or {})
-        self._governor_file = GovernorFile(sysfs, folder)
+    def __init__(self, host: Host, folder: str, driver_name: str, saved: Mapping[str, State]) -> None:
+        super().__init__(host, folder, driver_name, saved)
+        self._governor_file = GovernorFile(host.sysfs, folder)
         self.governor = None if driver_name == UNCORE else self.add(GOVERNOR_FILE, self._governor_file, "")
         self.governor_name = ""  # as the file last showed it
         # A ceiling has been read only if the limits were taken as the host left them.
@@ -50,22 +40,23 @@ class Domain(Limits):
         if (name != governor.request or governor.owed) and self._driver_was_replaced():
             return Change.RANGE
         if not governor.requests and name == governor.found:
-            self._adopt_governor(name)
+            self.adopt_governor(name)
         # A governor is in force as soon as it is written, so only a kill can leave two requests in doubt.
         if governor.recognise_exactly(name, step):
             return Change.NONE
         if name != before and self._reclaim_governor():
             return Change.RANGE
         if not governor.lost:
-            self.displaced.remember(governor)
+            self._displaced.remember(governor)
         governor.lose(Owner.OTHER)
         return Change.RIVAL if name != before else Change.NONE
 
-    def adopt_governor(self) -> None:
-        """Take the governor that is in force for the host's own."""
+    def adopt_governor(self, name: str = "") -> None:
+        """Take the governor that is in force for the host's own. Its `name` is read unless it is given."""
         if self.governor:
-            self.governor_name = self._governor_file.read() or ""
-            self._adopt_governor(self.governor_name)
+            self.governor_name = name or self._governor_file.read() or ""
+            self._governor_file.companions = {}
+            self.governor.adopt(self.governor_name)
 
     def keep_with_governor(self, companions: dict[str, str]) -> None:
         """These files, by path, are to be written back with the governor that was found."""
@@ -94,13 +85,8 @@ class Domain(Limits):
             knob.write("performance", step)
         knob.give_back(step)
 
-    def _adopt_governor(self, name: str) -> None:
-        assert self.governor
-        self._governor_file.companions = {}
-        self.governor.adopt(name)
-
     def _reclaim_governor(self) -> bool:
-        if not (self.governor and self.displaced.reclaim(self.governor, self.governor_name.__eq__)):
+        if not (self.governor and self._displaced.reclaim(self.governor, self.governor_name.__eq__)):
             return False
         self._governor_file.original = self.governor.found
         self.written = True
@@ -114,13 +100,7 @@ class Domain(Limits):
 
 
 def load_domain(
-    sysfs: Sysfs,
-    cooling: Cooling,
-    displaced: Displaced,
-    folder: str,
-    saved: Mapping[str, State],
-    driver: str,
-    with_governor: dict[str, str],
+    host: Host, folder: str, saved: Mapping[str, State], driver: str, with_governor: dict[str, str]
 ) -> Domain:
     """From a journal's entry. Root will write what it holds, so anything unexpected raises."""
     if not all(_INSIDE_CPU.fullmatch(path) for path in (folder, *with_governor)):
@@ -132,6 +112,6 @@ def load_domain(
             raise ValueError("a setting has the wrong type")
     if not 0 <= saved[files.floor_file].found <= saved[files.ceiling_file].found:
         raise ValueError("its limits are out of order")
-    domain = Domain(sysfs, cooling, displaced, folder, driver, saved)
+    domain = Domain(host, folder, driver, saved)
     domain.keep_with_governor(with_governor)
     return domain

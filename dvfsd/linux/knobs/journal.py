@@ -31,7 +31,7 @@ Loader = Callable[..., Group]
 class Journal:
     def __init__(self, sysfs: Sysfs, displaced: Displaced, loaders: Mapping[str, Loader]) -> None:
         """`loaders` make the groups of an earlier process again, each those beneath one folder."""
-        self._sysfs, self.displaced, self._loaders = sysfs, displaced, loaders
+        self._sysfs, self._displaced, self._loaders = sysfs, displaced, loaders
         self.path = sysfs.root / RUN / "journal.json"
         self._boot_id = sysfs.read("proc/sys/kernel/random/boot_id")
         self.groups: dict[str, Group] = {}  # those that the file has a place for, by folder
@@ -39,7 +39,7 @@ class Journal:
         self._descriptor: int | None = None
 
     def load(self) -> None:
-        self.displaced.load()
+        self._displaced.load()
         try:
             record = json.loads(read_regular(self.path, _MOST_BYTES))
             if record["version"] not in (1, VERSION):
@@ -67,7 +67,7 @@ class Journal:
 
     def keep_only_owed(self) -> None:
         """With nothing owed, the file goes."""
-        self.displaced.save()
+        self._displaced.save()
         self._save({folder: group for folder, group in self.groups.items() if group.owed})
 
     def close(self) -> None:

@@ -26,22 +26,21 @@ class Change:
     RANGE = 4  # the driver, the governor, the hardware's range or the host's own limits have changed
 
 
+class Host:
+    """What all of a host's clocks share."""
+
+    def __init__(self, sysfs: Sysfs) -> None:
+        self.sysfs, self.cooling, self.displaced = sysfs, Cooling(sysfs), Displaced(sysfs)
+
+
 class Limits(Group):
-    def __init__(
-        self,
-        sysfs: Sysfs,
-        cooling: Cooling,
-        displaced: Displaced,
-        folder: str,
-        driver_name: str,
-        saved: Mapping[str, State],
-    ) -> None:
+    def __init__(self, host: Host, folder: str, driver_name: str, saved: Mapping[str, State]) -> None:
         super().__init__(folder, driver_name, saved)
-        self._sysfs, self._cooling, self.displaced = sysfs, cooling, displaced
+        self._sysfs, self._cooling, self._displaced = host.sysfs, host.cooling, host.displaced
         self._use_driver(driver_name)
         floor_file, ceiling_file = self.driver.floor_file, self.driver.ceiling_file
-        self.floor = self.add(floor_file, LimitFile(sysfs, f"{folder}/{floor_file}"), NO_FLOOR)
-        self.ceiling = self.add(ceiling_file, LimitFile(sysfs, f"{folder}/{ceiling_file}"), NO_CEILING)
+        self.floor = self.add(floor_file, LimitFile(host.sysfs, f"{folder}/{floor_file}"), NO_FLOOR)
+        self.ceiling = self.add(ceiling_file, LimitFile(host.sysfs, f"{folder}/{ceiling_file}"), NO_CEILING)
         self.floor_khz = self.ceiling_khz = 0  # as the files last showed them
         self.written = bool(saved)  # until dvfsd has written, whatever changes is the host's own doing
         self.masked = False  # a cap of unknown size holds the ceiling below our request
@@ -219,7 +218,7 @@ class Limits(Group):
         if not self._floor_is_ours(low, high, step):
             changes |= self._give_up(self.floor, Owner.OTHER, replaced or (reset and after_reset))
         for knob in (knob for knob in lost if knob.owner is Owner.DVFSD):
-            self.displaced.forget_returned(knob)
+            self._displaced.forget_returned(knob)
         self.hidden = self.hidden and self.masked
         return changes | (Change.BOUNDS if self.masked and moved else Change.NONE)
 
@@ -234,7 +233,7 @@ class Limits(Group):
         if fresh := not knob.lost:
             # The other writer may have saved both limits, and dvfsd is about to lift the one that it still has.
             for each in (self.floor, self.ceiling):
-                self.displaced.remember(each)
+                self._displaced.remember(each)
         knob.lose(owner)
         return Change.RIVAL if fresh else Change.NONE
 
@@ -250,7 +249,7 @@ class Limits(Group):
         # A cap can make another writer's ceiling look like one of those.
         if knob is self.ceiling and (self._read_cap_causes() or self.ceiling_khz >= self.bounds.cap_khz):
             return False
-        if returned := self.displaced.reclaim(knob, shows):
+        if returned := self._displaced.reclaim(knob, shows):
             self.written = True
         return returned
 

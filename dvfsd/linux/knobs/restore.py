@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from dvfsd.core.errors import KernelFileError
 from dvfsd.core.logs import log, printable
-from dvfsd.linux.bounds import NO_CEILING, NO_FLOOR, Cooling
+from dvfsd.linux.bounds import NO_CEILING, NO_FLOOR
 from dvfsd.linux.cpus import is_offline, policy_folders, uncore_folders
 from dvfsd.linux.drivers import UNCORE
 from dvfsd.linux.knobs import displaced
@@ -16,6 +16,7 @@ from dvfsd.linux.knobs.domain import Domain, load_domain
 from dvfsd.linux.knobs.group import Group
 from dvfsd.linux.knobs.journal import Journal
 from dvfsd.linux.knobs.knob import Owner
+from dvfsd.linux.knobs.limits import Host
 from dvfsd.linux.knobs.lock import host_lock
 from dvfsd.linux.sysfs import CPU, Sysfs
 
@@ -35,10 +36,9 @@ class Outcome(NamedTuple):
             self.failed.append(str(error))
 
 
-def host_journal(sysfs: Sysfs, cooling: Cooling) -> Journal:
+def host_journal(host: Host) -> Journal:
     """A journal that can load every kind of group that dvfsd writes."""
-    values = displaced.Displaced(sysfs)
-    return Journal(sysfs, values, {CPU: partial(load_domain, sysfs, cooling, values)})
+    return Journal(host.sysfs, host.displaced, {CPU: partial(load_domain, host)})
 
 
 def give_back(sysfs: Sysfs, groups: Iterable[Group], step: int) -> Outcome:
@@ -67,8 +67,8 @@ def log_left_alone(notes: list[str]) -> None:
 def restore(root: Path, *, reset: bool = False) -> Outcome:
     """Undo a dvfsd that is gone. With `reset`, set the journal aside and lift every limit instead."""
     sysfs = Sysfs(root)
-    cooling = Cooling(sysfs)
-    journal = host_journal(sysfs, cooling)
+    host = Host(sysfs)
+    journal = host_journal(host)
     if not (reset or journal.path.exists() or sysfs.exists(displaced.FILE)):
         return Outcome([], [], [], [])
     with host_lock(root, brief=True):
@@ -81,8 +81,8 @@ def restore(root: Path, *, reset: bool = False) -> Outcome:
         # Only folders that are a clock's are looked at, whatever the file names.
         clocks = {*policy_folders(sysfs).values(), *uncore_folders(sysfs)}
         returned = [
-            Domain(sysfs, cooling, journal.displaced, folder, sysfs.word(f"{folder}/scaling_driver") or UNCORE)
-            for folder in sorted((journal.displaced.folders & clocks) - journal.groups.keys())
+            Domain(host, folder, sysfs.word(f"{folder}/scaling_driver") or UNCORE, {})
+            for folder in sorted((host.displaced.folders & clocks) - journal.groups.keys())
         ]
         outcome = give_back(sysfs, [*journal.groups.values(), *returned], 0)
         log_left_alone(outcome.left_alone)

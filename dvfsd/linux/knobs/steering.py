@@ -7,11 +7,11 @@ from dvfsd.core.arrays import Array
 from dvfsd.core.errors import DvfsdError
 from dvfsd.core.logs import Problems
 from dvfsd.core.topology import Band
-from dvfsd.linux.bounds import SWITCHES, Cooling
+from dvfsd.linux.bounds import SWITCHES
 from dvfsd.linux.knobs import governors
 from dvfsd.linux.knobs.domain import Domain
 from dvfsd.linux.knobs.group import Group
-from dvfsd.linux.knobs.limits import Change
+from dvfsd.linux.knobs.limits import Change, Host
 from dvfsd.linux.knobs.restore import Outcome, give_back, host_journal, log_left_alone
 from dvfsd.linux.knobs.steered import Mode, Steered
 from dvfsd.linux.sysfs import Gauges, Sysfs
@@ -23,8 +23,8 @@ _FEWEST_CHECKS, _REVIEWS_FOR_ALL = 1, 16
 class Steering:
     def __init__(self, sysfs: Sysfs, problems: Problems, *, dry_run: bool) -> None:
         self._sysfs, self._problems, self._dry_run = sysfs, problems, dry_run
-        self._cooling = Cooling(sysfs)
-        self.journal = host_journal(sysfs, self._cooling)
+        self._host = Host(sysfs)
+        self.journal = host_journal(self._host)
         self._known: dict[str, Steered] = {}  # by folder; offline ones too
         self.policies: list[Steered] = []
         self._uncores: dict[int, list[Steered]] = {}  # by package
@@ -49,14 +49,14 @@ class Steering:
 
     def begin_step(self, now: float) -> None:
         self._step, self._now = self._step + 1, now
-        self._cooling.forget()
+        self._host.cooling.forget()
 
     def domain(self, folder: str, driver_name: str) -> Domain:
         """The one that is known for this folder, brought up to date, or else a new one."""
         if (steered := self._known.get(folder)) is None:
             domain = self.journal.groups.get(folder)
             if not isinstance(domain, Domain):
-                domain = Domain(self._sysfs, self._cooling, self.journal.displaced, folder, driver_name)
+                domain = Domain(self._host, folder, driver_name, {})
             steered = self._known[folder] = Steered(self._sysfs, self._problems, domain, self._ensure_journalled)
             if not domain.written:
                 return domain
@@ -138,7 +138,7 @@ class Steering:
         if self._changes & (Change.RIVAL | Change.BOUNDS):
             self._check(online, thorough=True)
         if not self._dry_run:
-            self.journal.displaced.save()
+            self._host.displaced.save()
         self._changes = Change.NONE
         self._floor_raised = bool(self._switch_values) and any(s.domain.floor.owed for s in self.policies)
 
@@ -147,7 +147,7 @@ class Steering:
 
     def restore(self) -> Outcome:
         """Give everything back, and keep only what is still owed in the journal."""
-        self._cooling.forget()
+        self._host.cooling.forget()
         groups: dict[str, Group] = {
             s.domain.folder: s.domain for s in self._online if s.claimed or s.domain.written
         }
