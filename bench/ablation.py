@@ -15,12 +15,12 @@ from unittest.mock import patch
 
 import numpy as np
 
-from dvfsd.beliefs import rate, tail
-from dvfsd.beliefs.curve import SCALE, Curve, Layout
+from dvfsd.beliefs import rate, request_time, tail
+from dvfsd.beliefs.curve import Curve
+from dvfsd.beliefs.layout import SCALE, Layout
 from dvfsd.beliefs.levels import Setting
 from dvfsd.beliefs.load import Load
-from dvfsd.beliefs.noise import Noise
-from dvfsd.beliefs.programs import Programs
+from dvfsd.beliefs.phases import Phase, Phases
 from dvfsd.core.arrays import Array
 from dvfsd.core.readings import Reading
 
@@ -86,67 +86,70 @@ class _Averages:
 
 @contextmanager
 def moving_averages(tuning: Tuning) -> Iterator[None]:
-    def averages(model: Curve | Programs, key: int, scale: int = SCALE) -> _Averages:
+    def averages(model: Curve | Phases, key: int, scale: int = SCALE) -> _Averages:
         kept: dict[int, _Averages] = vars(model).setdefault("averages", {})
         return kept.setdefault(key, _Averages(model.layout, tuning, scale))
 
-    def correct_scale(curve: Curve, H: Array, y: float, seconds: float) -> bool:
+    def correct(curve: Curve, H: Array, y: float, seconds: float) -> bool:
         curve.ready = True
         return averages(curve, SCALE).add(curve.x, curve.P, H, y)
 
     def take_count(model: rate.Rate, reading: Reading, pace: float, done: float) -> float:
-        x, counted = model.x, reading.total / model._unit
+        x, counted = model.x, reading.total / model._first_rate
         expected, anchored, model._anchored = float(x[rate._PROGRESS]), model._anchored, True
         x[rate._PROGRESS] = 0.0
-        if anchored and expected > 0 and model._before is not None:
+        if anchored and expected > 0 and model._last_row is not None:
             # A few whole items are too coarse for a rate, so they are pooled first.
             pool = vars(model).get("pool", (0.0, 0.0, 0.0))
-            counts, hoped, rows = pool[0] + counted, pool[1] + expected, pool[2] + expected * model._before
+            counts, hoped, rows = pool[0] + counted, pool[1] + expected, pool[2] + expected * model._last_row
             vars(model)["pool"] = counts, hoped, rows
-            if counts * model._unit >= _POOLED_ITEMS:
+            if counts * model._first_rate >= _POOLED_ITEMS:
                 del vars(model)["pool"]
                 averages(model, rate._ITEMS, rate._ITEMS).add(x, model.P, rows / hoped, math.log(counts / hoped))
                 x[model.layout.core] = x[model.layout.core].clip(model._spin[model.layout.core], 0.0)
         return counted if anchored else expected
 
-    def update_programs(model: Programs, seconds: float, log_rates: Array, cores: Array, uncore: int) -> float:
-        layout, count, seen = model.layout, len(cores), np.flatnonzero(~np.isnan(log_rates)).tolist()
-        if not len(model.x):
-            model.x, model.P = np.tile(layout.x, (count, 1)), np.tile(layout.shape_P, (count, 1, 1))
-            model.noises = [Noise(0.0) for _ in cores]
-        model.rows = np.array([layout.row(Setting(core, uncore)) for core in cores.tolist()])
-        model.members = (~np.isnan(log_rates)).astype(int)
-        model.chances, model.born = np.vstack([np.diag(model.members), np.zeros(count)]), []
-        for cpu in seen:
-            x, row, first = model.x[cpu], model.rows[cpu], cpu not in vars(model).get("averages", ())
-            if averages(model, cpu).add(x, model.P[cpu], row, log_rates[cpu] - x[SCALE] - row @ x):
+    def update_phases(model: Phases, seconds: float, log_rates: Array, cores: Array, uncore: int) -> float:
+        layout, is_read = model.layout, ~np.isnan(log_rates)
+        model.known = model.known or [Phase(layout, 0.0) for _ in cores]
+        model.chances, model.born = np.vstack([np.diag(is_read), np.zeros(len(cores))]), []
+        for cpu, phase in enumerate(model.known):
+            phase.cpus, phase.row = int(is_read[cpu]), layout.row(Setting(int(cores[cpu]), uncore))
+            if not phase.cpus:
+                continue
+            x, is_first = phase.x, cpu not in vars(model).get("averages", ())
+            if averages(model, cpu).add(x, phase.P, phase.row, log_rates[cpu] - x[SCALE] - phase.row @ x):
                 # It is another program, so its curve starts afresh, with a probe.
                 del vars(model)["averages"][cpu]
-                x[layout.shape], first = layout.x[layout.shape], False
-            model.born += [cpu] * first
+                x[layout.shape] = layout.prior_x[layout.shape]
+            elif is_first:
+                model.born.append(cpu)
         return 0.0
 
     filter_load = Load.update
 
-    def update_load(load: Load, now: float, seconds: float, busy: Array, clocks: Array) -> None:
-        level, first = load.level, "error" not in vars(load)
-        filter_load(load, now, seconds, busy, clocks)  # for its bookkeeping
-        y, error = float(busy.dot(clocks)) - level, vars(load).get("error", 0.0)
-        load.level, load.trend = level + (1.0 if first else tuning.scale) * y, 0.0
-        vars(load)["error"] = error + _ERROR_WEIGHT * (y * y - error) * (not first)
+    def update_load(load: Load, now: float, seconds: float, z: float, *, saturated: bool = False) -> None:
+        level, error = load.level, vars(load).get("error")
+        filter_load(load, now, seconds, z, saturated=saturated)  # for its noise levels
+        load.x[:] = z if error is None else level + tuning.scale * (z - level), 0.0
+        vars(load)["error"] = 0.0 if error is None else error + _ERROR_WEIGHT * ((z - level) ** 2 - error)
 
-    def average_tail(x: Array, P: Array, H: Array, y: float, R: float) -> tuple[Array, Array]:
+    def average(x: Array, P: Array, H: Array, y: float, R: float) -> None:
         """A fixed share of the error is put right, and shared among the states as their priors would have it."""
         pull = P.diagonal() * H
-        return x + tuning.shape * y * pull / pull.dot(H), P
+        x += tuning.shape * y * pull / pull.dot(H)
 
     with (
-        patch.object(Curve, "correct_scale", correct_scale),
+        patch.object(Curve, "correct", correct),
         patch.object(rate.Rate, "_take_count", take_count),
-        patch.object(Programs, "update", update_programs),
+        patch.object(Phases, "update", update_phases),
         patch.object(Load, "update", update_load),
-        patch.object(Load, "doubt", lambda load, _: tuning.margin * math.sqrt(vars(load).get("error", 0.0))),
-        patch.object(tail, "_corrected", average_tail),
+        patch.object(Load, "next_sample", lambda load, _: (tuning.scale, math.inf)),
+        patch.object(
+            Load, "deviation", lambda load, ahead_s=0: tuning.margin * math.sqrt(vars(load).get("error", 0.0))
+        ),
+        patch.object(tail, "scalar_update", average),
+        patch.object(request_time, "scalar_update", average),
         patch.multiple("dvfsd.goals.slowdown", _LEAST_PROBING=tuning.probing, _MOST_PROBING=tuning.probing),
     ):
         yield

@@ -1,4 +1,4 @@
-"""The cycle: declare, observe, believe, plan, arbitrate, apply, report."""
+"""The cycle: declare, observe, believe and plan, cap, place, arbitrate, apply, report."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -13,31 +13,40 @@ from dvfsd.config import Config, WorkloadConfig
 from dvfsd.core.backend import Backend
 from dvfsd.core.errors import DvfsdError
 from dvfsd.cycle.apply import Applier, Mode
-from dvfsd.cycle.arbitrate.arbiter import Arbiter, Decision
+from dvfsd.cycle.arbitrate import arbitrate
+from dvfsd.cycle.caps.stage import Caps
 from dvfsd.cycle.declare.fitness import check_fitness
 from dvfsd.cycle.declare.roster import Roster
 from dvfsd.cycle.observe.host import Observer, Seen
 from dvfsd.cycle.observe.meter import Meter, Spent, Totals
 from dvfsd.cycle.pace import Pace
+from dvfsd.cycle.place.placement import Placement
+from dvfsd.cycle.plan.planner import Planner
+from dvfsd.cycle.standing import Standing
+from dvfsd.cycle.workload import Workload, Workloads
 from dvfsd.estimation import Estimate
+from dvfsd.goals import Report
 from dvfsd.linux.backend import LinuxBackend
 from dvfsd.report.host_rows import Status
 from dvfsd.report.reporter import Reporter
 from dvfsd.report.saving.holdback import Holdback
+from dvfsd.report.verdict import Situation
 
 _SAVE_S = 600.0
-_REBUILT_FOR = ("power", "interval_s", "counters", "presence", "sensors")
+# A change in any of these keys needs a new observer, and so new beliefs.
+_OBSERVED_BY = ("power", "interval_s", "counters", "presence", "sensors")
 
 
 class Cycle:
-    """The control cycle on any backend."""
+    """The control cycle on any backend. Stages know nothing of each other: this passes each one's result on."""
 
     def __init__(self, config: Config, backend: Backend, seed: int | None = None) -> None:
         self.config, self.backend, self.totals, self.pace = config, backend, Totals(), Pace()
-        self.roster, self.arbiter, self.applier = Roster(backend), Arbiter(backend), Applier(backend)
-        self.reporter = Reporter(backend, self.roster, self.arbiter, self.applier, self.pace, self.totals)
+        self.roster, self.caps, self.applier = Roster(backend), Caps(backend), Applier(backend)
+        self.reporter = Reporter(backend, self.totals, self.report, self.standing)
         self._holdback = Holdback(backend, self.settle, seed)
         self.seen: Seen | None = None  # in the last step, if it had a sample to trust
+        self._undecided = True  # something but a plan has changed since the last decision
         self._save_at = -math.inf
 
     def __enter__(self) -> Self:
@@ -53,7 +62,7 @@ class Cycle:
 
     def __exit__(self, *_: object) -> None:
         try:
-            self.roster.close()
+            self.planner.close()
             self.observer.close()
         finally:
             try:
@@ -61,16 +70,27 @@ class Cycle:
             finally:
                 self._save()
 
+    @property
+    def workloads(self) -> Workloads:
+        return self.roster.workloads
+
     def step(self, now: float) -> float:
         """Returns the time of the next step."""
-        if not self.pace.begin(now):
+        if not self.pace.begin(now, self.config.interval_s):
             return self.pace.now + self.config.interval_s
-        self._declare(now)
+        if self.pace.review:
+            self._declare(now)
         self.seen = seen = self._observe(now)
-        self._believe(seen)
-        self._plan(seen)
-        decision = self.arbiter.decide(seen, idle=self.pace.idle)
-        self._apply(decision, now)
+        if seen:
+            self._plan(seen)
+            self._undecided |= self.caps.hold(seen, review=self.pace.review, idle=self.pace.idle)
+            self._undecided |= self._placement.observe(seen, review=self.pace.review)
+        else:
+            self.pace.idle = False
+            self.planner.fail_open(interrupted=True)
+        self._decide_and_apply(now)
+        if self.pace.review:
+            self._review_host(now)
         self._report(now)
         return self._next_step()
 
@@ -78,7 +98,7 @@ class Cycle:
         """Switch configuration without giving the CPUs back. If it does not fit, nothing changes."""
         check_fitness(config, self.backend)
         before, self.config = self.config, config
-        if any(getattr(before, key) != getattr(config, key) for key in _REBUILT_FOR):
+        if any(getattr(before, key) != getattr(config, key) for key in _OBSERVED_BY):
             self._rebuild()
         else:
             self._configure()
@@ -86,7 +106,7 @@ class Cycle:
     def declare(self, origin: str, workloads: Sequence[WorkloadConfig]) -> None:
         """The workloads of an origin other than the configuration, in place of those that it had."""
         self.roster.declare(origin, workloads)
-        self._enlist()
+        self._follow_workloads()
 
     def settle(self) -> Spent:
         """The exact energy up to the last step. Not for export: see `Totals`."""
@@ -94,87 +114,109 @@ class Cycle:
         return self.totals.spent
 
     def set_mode(self, mode: Mode) -> None:
-        self.applier.mode = mode
-        self.applier.enlist(self.roster.workloads)
+        self.applier.claim(self.workloads, mode)
+        self._undecided = True
         if mode is not Mode.STEERING:
             # The next step may be seconds away, and until then nothing would raise a ceiling that a goal left.
-            for workload in self.roster.workloads:
-                workload.fail_open()
+            self.planner.fail_open()
         if mode is Mode.RELEASED:
             self._holdback.release()
 
+    def report(self, workload: Workload) -> Report:
+        """What its goal or its cap has to say."""
+        if workload.aim.caps_power:
+            return self.caps.report(workload, self.pace.now)
+        return self.planner.report(workload)
+
+    def standing(self, workload: Workload) -> Standing:
+        return (self.caps if workload.aim.caps_power else self.planner).standing(workload)
+
     def status(self) -> Status:
-        return self.reporter.status() | {"saving": self._holdback.status()}
+        facts = {"on_battery": self.roster.on_battery, "saving": self._holdback.status()}
+        return self.reporter.status(self._situation(), self.observer) | facts
 
     def _declare(self, now: float) -> None:
         on_battery = self.roster.on_battery
-        if self.pace.review and self.roster.review(now):
-            self._enlist()
-            if self.roster.on_battery != on_battery:
-                self._holdback.abandon()
+        if self.roster.review(now):
+            self._follow_workloads()
+        if self.roster.on_battery != on_battery:
+            self._holdback.abandon()
 
     def _observe(self, now: float) -> Seen | None:
-        sample, pace, workloads = self.backend.sample(now), self.pace, self.roster.workloads
+        sample, pace, applier = self.backend.sample(now), self.pace, self.applier
         if self.backend.topology is not self.observer.topology:
             self._rebuild()
         if sample is None or pace.went_back or not self.observer.has_baseline:
             self.observer.restart(now)
             return None
-        counted = [w.view.cpu_mask for w in workloads if w.goal.wants_counts or w.view.needs_counters]
-        wanted = None if pace.idle or not counted else counted[0] if len(counted) == 1 else np.any(counted, axis=0)
-        seen = self.observer.observe(sample, review=pace.review, metered=self._metered, counted=wanted)
         if pace.review:
-            applier = self.applier
             self.observer.delivery.review(sample, applier.decision.band, steered=applier.unsteered is None)
-        return seen
+        read_meter = pace.review or bool(self.workloads.power_caps) or self.planner.wants_meter(now)
+        masks = [] if pace.idle else self.planner.count_on() + self.caps.count_on()
+        count_on = np.logical_or.reduce(masks) if masks else None
+        return self.observer.observe(sample, applier.in_force, read_meter=read_meter, count_on=count_on)
 
-    def _believe(self, seen: Seen | None) -> None:
-        if not seen:
-            self.pace.idle = False
-            return
-        for workload in self.roster.workloads:
-            workload.observe(seen, self.applier.in_force, idle=self.pace.idle)
-        if seen.review:
-            self.pace.follow_load()
-        for workload in self.roster.workloads:
-            workload.believe(idle=self.pace.idle, steering=self.applier.mode is Mode.STEERING)
+    def _plan(self, seen: Seen) -> None:
+        self.planner.observe(seen, idle=self.pace.idle)
+        if self.pace.review:
+            busiest, usual = self.planner.activity()
+            self.pace.follow_load(max(busiest, self.caps.review_load(seen)), usual)
+        self.planner.plan(idle=self.pace.idle, steering=self.applier.mode is Mode.STEERING)
 
-    def _plan(self, seen: Seen | None) -> None:
-        for workload in self.roster.workloads:
-            if seen:
-                workload.plan(steering=self.applier.mode is Mode.STEERING)
-            else:
-                workload.interrupt()
-
-    def _apply(self, decision: Decision, now: float) -> None:
+    def _decide_and_apply(self, now: float) -> None:
+        """Most steps bring no new plan, cap or move, and then there is nothing to decide."""
+        decision, ceilings = None, self.caps.ceilings
+        if (plans := self.planner.take_new_plans()) or self._undecided:
+            claims = self._placement.place(self.seen, plans, ceilings.khz if ceilings else None)
+            decision, self._undecided = arbitrate(self.workloads.topology, claims, ceilings), False
         self.applier.apply(decision, now)
-        if not self.pace.review:
-            return
+
+    def _review_host(self, now: float) -> None:
         self.backend.review(now)
         if self.backend.topology is self.observer.topology and self.observer.meter.is_current:
-            self.applier.look()
+            self.applier.find_unsteered()
         else:
             # The old band may break the new limits, and on an idle host the next step is a second away.
             self._rebuild()
-            self.applier.apply(self.arbiter.decide(None), now)
+            self._decide_and_apply(now)
 
     def _report(self, now: float) -> None:
-        self.reporter.note(self.seen)
+        if self.seen:
+            self.reporter.ledger.add(self.seen)
+        if self.pace.review:
+            self.observer.meter.review(now)
+            self.reporter.review(self._situation(), self.seen, now)
         if (mode := self.applier.mode) is Mode.HOLDBACK or (self.config.holdback and mode is Mode.STEERING):
-            self._holdback.step(self.seen and self.seen.sample, self.roster.workloads)
+            self._holdback.step(self.seen and self.seen.sample, self.workloads.running, self.planner.readings)
             if self._holdback.holding != (mode is Mode.HOLDBACK):
                 self.set_mode(Mode.HOLDBACK if self._holdback.holding else Mode.STEERING)
-                self.applier.apply(self.arbiter.decide(None), now)
+                self._decide_and_apply(now)
         if now >= self._save_at:
             self._save_at = now + _SAVE_S
             self._save()
 
+    def _situation(self) -> Situation:
+        return Situation(
+            self.workloads,
+            self._placement.bands,
+            self._placement.occupancy,
+            self.caps.ceilings,
+            self.applier.decision,
+            self.applier.mode,
+            self.pace.idle,
+            self.caps.celsius,
+            self.observer.delivery,
+        )
+
     def _next_step(self) -> float:
-        mode, block = self.applier.mode, self._holdback.block
+        mode, block, interval_s = self.applier.mode, self._holdback.block, self.config.interval_s
         # A dry run is a placebo, so its two kinds of block must not differ even in dvfsd's own cost.
-        if mode is Mode.STEERING or self.backend.dry_run or (mode is Mode.HOLDBACK and self._holds_a_cap):
-            return self.pace.steering(self.arbiter.longest_step_s)
-        return self.pace.resting(block.next_edge if block else math.inf)
+        if not (mode is Mode.STEERING or self.backend.dry_run or (mode is Mode.HOLDBACK and self.caps.need_steps)):
+            return self.pace.when_released(interval_s, block.next_edge if block else math.inf)
+        if self.pace.idle:
+            return self.pace.when_idle(interval_s, polls_urls=self.planner.polls_urls)
+        wait_s = min(self.planner.wait_s(self.pace.now), self.caps.wait_s(), self._placement.wait_s())
+        return self.pace.now + (wait_s if wait_s < math.inf else interval_s)
 
     def _save(self) -> None:
         self._store.save(self.observer.meter.learned.estimates())
@@ -182,29 +224,31 @@ class Cycle:
 
     def _rebuild(self) -> None:
         self.settle()
+        self.planner.close()
         self.observer.close()
+        self._holdback.abandon()
         self._build(self.observer.meter.learned.estimates())
 
     def _build(self, known: Mapping[int, Estimate]) -> None:
-        """A new meter brings a new power model, so every workload is built anew."""
+        """A new meter brings a new power model, so every goal starts afresh. Caps go on from where they were."""
         self.backend.use_sensors(self.config.sensors)
-        meter = Meter(self.backend, self.config, self.totals, known)
-        self.observer, self.seen = Observer(self.backend, self.config, meter), None
+        self.observer = Observer(self.backend, self.config, Meter(self.backend, self.config, self.totals, known))
+        self.planner, self.seen = Planner(self.backend, self.observer), None
+        self.roster.use(self.observer.watches)
+        self._placement = Placement(self.workloads, None)
         self._configure()
 
     def _configure(self) -> None:
-        self.roster.configure(self.config, self.observer)
+        self.roster.configure(self.config)
         self._holdback.configure(self.config)
-        self._enlist()
+        self._follow_workloads()
 
-    def _enlist(self) -> None:
-        """Tells each stage of a change in the workloads."""
-        workloads, interval_s = self.roster.workloads, self.config.interval_s
-        self._metered = any(workload.goal.reads_watts for workload in workloads)
-        self._holds_a_cap = any(workload.ladder or workload.aim.max_celsius for workload in workloads)
-        self.pace.enlist(workloads, interval_s)
-        self.arbiter.enlist(workloads, self.roster.priorities, interval_s)
-        self.reporter.enlist(self.observer)
+    def _follow_workloads(self) -> None:
+        workloads, self.pace.idle = self.workloads, False
+        self.planner.steer(workloads)
+        self.caps.cover(workloads, self.observer)
+        self._placement = Placement(workloads, self._placement)
+        self.reporter.ledger.split_among(workloads, self.observer.meter.power)
         self.set_mode(self.applier.mode)
 
 

@@ -13,6 +13,7 @@ import numpy as np
 
 from dvfsd.analysis.timeline import COLUMNS, step_row
 from dvfsd.beliefs.levels import Levels
+from dvfsd.beliefs.power import PowerModel
 from dvfsd.core.arrays import Array
 from dvfsd.core.errors import DvfsdError, reason
 from dvfsd.core.readings import PowerTable
@@ -46,7 +47,7 @@ class Recorder:
     def __init__(self, path: Path, most_bytes: float) -> None:
         self._path, self._half_bytes = path, most_bytes / 2
         self._lines: list[bytes] = []
-        self._workloads: list[Workload] = []
+        self._workloads: tuple[Workload, ...] = ()
         self._header = self._header_on_disk = b""
         self._flush_at = self._header_at = -math.inf
         try:
@@ -58,26 +59,26 @@ class Recorder:
             raise DvfsdError(f"cannot record to {path}: {reason(error)}") from error
 
     def add(self, cycle: Cycle) -> None:
-        workloads = cycle.roster.workloads
-        if not cycle.seen or not workloads or not all(workload.view.seen for workload in workloads):
+        workloads = cycle.workloads.running
+        if not cycle.seen or not workloads:
             return
         if workloads != self._workloads or cycle.pace.now >= self._header_at:
             self.flush(cycle)
-            self._workloads, self._header_at = list(workloads), cycle.pace.now + _HEADER_S
+            self._workloads, self._header_at = workloads, cycle.pace.now + _HEADER_S
             head = {
                 "format": "dvfsd-recording",
                 "version": VERSION,
                 "simulated": cycle.backend.simulated,
                 "columns": (*COLUMNS, *_OUTCOME),
             }
-            self._header = _line(head | {"workloads": [_describe(workload) for workload in workloads]})
+            self._header = _line(
+                head | {"workloads": [_describe(workload, cycle.observer.meter.power) for workload in workloads]}
+            )
         # The outcome moves slowly, and is noted once a second.
-        outcomes = (
-            cycle.reporter.report(w)[2:4] if cycle.pace.now >= self._flush_at else (None, None) for w in workloads
-        )
+        outcomes = (cycle.report(w)[2:4] if cycle.pace.now >= self._flush_at else (None, None) for w in workloads)
         rows = [
             [
-                *(None if math.isnan(x) else round(x, 4) for x in step_row(w, cycle.applier.decision.band)),
+                *(None if math.isnan(x) else round(x, 4) for x in step_row(cycle, w)),
                 *(x and float(f"{x:.4g}") for x in outcome),
             ]
             for w, outcome in zip(workloads, outcomes, strict=True)
@@ -98,7 +99,7 @@ class Recorder:
                 size = 0
             if not size or self._header != self._header_on_disk:
                 # The newline ends whatever line a crash or a full disk left unfinished.
-                steps = b"\n" * bool(size) + self._header + steps
+                steps = (b"\n" if size else b"") + self._header + steps
             self._header_on_disk = b""
             self._append(steps)
             self._header_on_disk = self._header
@@ -121,8 +122,8 @@ def _begins_as_recording(path: Path) -> bool:
         )
 
 
-def _describe(workload: Workload) -> dict[str, Any]:
-    goal, topology, power = workload.aim.goal, workload.topology, workload.beliefs.power
+def _describe(workload: Workload, power: PowerModel) -> dict[str, Any]:
+    goal, topology = workload.aim.goal, workload.levels.topology
     khz = Levels(topology).khz
     watts = sum(len(p.cpus) * np.array(power.at(p, khz[:, index])) for index, p in enumerate(topology.policies))
     mean_khz = (khz @ topology.sizes / topology.sizes.sum()).round()
@@ -177,7 +178,9 @@ def read_recording(path: Path, name: str | None = None) -> Recorded:
                 if name in here:
                     found, index = _recorded(header, header["workloads"][here.index(name)]), here.index(name)
             elif index is not None:
-                rows.append(_checked_row(json.loads(line)[index] + [None] * len(_OUTCOME) * (version == 1)))
+                rows.append(
+                    _checked_row(json.loads(line)[index] + ([None] * len(_OUTCOME) if version == 1 else []))
+                )
         except (ValueError, KeyError, IndexError, TypeError, AttributeError, RecursionError, OverflowError):
             damaged += 1
     if names and name not in names:

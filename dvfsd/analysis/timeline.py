@@ -6,7 +6,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from dvfsd.core.arrays import Array
-from dvfsd.core.topology import Band
+from dvfsd.cycle.observe.view import own_busy
 from dvfsd.cycle.workload import Workload
 from dvfsd.daemon import Cycle
 
@@ -14,20 +14,19 @@ from dvfsd.daemon import Cycle
 COLUMNS = ("seconds", "busy", "busiest", "share", "floor", "ceiling", "demand", "demand_stddev", "count")
 
 
-def step_row(workload: Workload, band: Band) -> list[float]:
-    """One value for each of COLUMNS. `band` is the host's. `count` is NaN when the source had no news."""
-    seen, topology = workload.view.seen, workload.topology
-    assert seen
-    own, reading = seen.busy + 1e-9, seen.reading
-    limits = (topology.per_cpu(khz[workload.frame] / topology.top_khz) for khz in band)
+def step_row(cycle: Cycle, workload: Workload) -> list[float]:
+    """One value for each of COLUMNS, of the last step. `count` is NaN when the source had no news."""
+    assert cycle.seen
+    cpus, host, reading = workload.cpus_in_levels, workload.host, cycle.planner.readings.get(workload.name)
+    busy = own_busy(workload, cycle.seen)[cpus]
+    limits = (host.per_cpu(khz / host.top_khz)[cpus] for khz in cycle.applier.decision.band)
     return [
-        seen.seconds,
-        float(seen.busy.mean()),
-        float(seen.busy.max()),
-        float(np.average(seen.clocks, weights=own)),
-        *(float(np.average(shares, weights=own if workload.place else None)) for shares in limits),
-        workload.load.level / len(own),
-        workload.load.deviation / len(own),
+        cycle.seen.sample.seconds,
+        float(busy.mean()),
+        float(busy.max()),
+        float(np.average(cycle.seen.clocks[cpus], weights=busy + 1e-9)),
+        *(float(np.average(shares, weights=busy + 1e-9 if workload.place else None)) for shares in limits),
+        *(cpus_at_top / len(busy) for cpus_at_top in cycle.standing(workload).demand),
         reading.total if reading and not reading.restarted else math.nan,
     ]
 
@@ -40,12 +39,13 @@ class Timeline:
         self.top_khz = math.nan
 
     def add(self, cycle: Cycle, truth: Mapping[str, float] = {}) -> None:
-        if not cycle.seen or not cycle.roster.workloads or not cycle.roster.workloads[0].view.seen:
+        if not cycle.seen or not cycle.workloads.running:
             return
-        workload = cycle.roster.workloads[0]
-        self.top_khz = float(workload.topology.per_cpu(workload.topology.top_khz).mean())
-        row = dict(zip(COLUMNS, step_row(workload, cycle.applier.decision.band), strict=True))
-        for name, (value, stddev) in workload.goal.report().estimates.items():
+        workload = cycle.workloads.running[0]
+        topology = workload.levels.topology
+        self.top_khz = float(topology.per_cpu(topology.top_khz).mean())
+        row = dict(zip(COLUMNS, step_row(cycle, workload), strict=True))
+        for name, (value, stddev) in cycle.report(workload).estimates.items():
             row |= {name: value, f"{name}_stddev": stddev}
         self._rows.append(row | {f"{name}_truth": value for name, value in truth.items()})
 

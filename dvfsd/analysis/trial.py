@@ -61,7 +61,7 @@ class Trial:
                 return None
             wake = cycle.step(now := clock.now())
             self._timeline.add(cycle)
-            measures = block.step(now, cycle.roster.workloads) if cycle.seen else None
+            measures = block.step(now, cycle.workloads.running, cycle.planner.readings) if cycle.seen else None
             self._wake = now + cycle.config.interval_s if measures else min(wake, max(block.next_edge, now + 0.05))
         self._blocks.append(TrialBlock(block.began - self._began, now - self._began, steered, measures))
         self._on_block()

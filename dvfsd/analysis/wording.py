@@ -1,11 +1,12 @@
 """A goal and its outcome, in the words that every report opens with."""
 
+from dvfsd.config import GOAL_KEYS
 from dvfsd.core.units import percent
-from dvfsd.goals import GOALS, GoalSpec
+from dvfsd.goals import GoalSpec
 
 
 def target_text(goal: GoalSpec) -> str:
-    kind = GOALS[goal.name].target_type if goal.name in GOALS else None
+    kind = GOAL_KEYS[goal.name].target_type if goal.name in GOAL_KEYS else None
     return kind.show(goal.target) if kind and goal.target else ""
 
 

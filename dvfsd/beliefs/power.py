@@ -7,9 +7,8 @@ import numpy as np
 
 from dvfsd.beliefs.learned_power import PRIOR_SHAPE, LearnedPower, polynomial_table
 from dvfsd.beliefs.levels import Levels
-from dvfsd.core.readings import TOLERANCE
 from dvfsd.core.arrays import Array
-from dvfsd.core.readings import PowerTable
+from dvfsd.core.readings import TOLERANCE, PowerTable
 from dvfsd.core.topology import Policy, Topology
 
 # Only the prior's shape steers anything. Its size just gives modelled watts a plausible scale.

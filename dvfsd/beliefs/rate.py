@@ -16,12 +16,12 @@ import numpy as np
 
 from dvfsd.beliefs.curve import SHAPE_DRIFT, Curve
 from dvfsd.beliefs.layout import FIRST_FREE, SCALE, Layout
-from dvfsd.estimation._scalar import scalar_update
 from dvfsd.beliefs.levels import Levels
 from dvfsd.beliefs.noise import SURPRISE, Noise
 from dvfsd.beliefs.priors import speed_prior
 from dvfsd.core.arrays import Array
 from dvfsd.core.readings import Reading
+from dvfsd.estimation._scalar import scalar_update
 
 # After the curve's own, whose scale is the log of instructions a second at the top: the log of items a second
 # there, the work done beyond the last count, and how far instructions overstate the shape, as spinning makes them.

@@ -1,11 +1,11 @@
 """A service's CPU time for each request, at each clock:  time = work · clock^(−γ).
 
-    x = [log work, γ]
-    F = I
-    Q = diag(_WORK_DRIFT² t / MINUTE_S, as much as returns γ to its prior in LASTING_S)
-    z = log (busy time / requests)
-    H = [1, −log clock]
-    R = 1 / requests + _MISFIT² / t
+x = [log work, γ]
+F = I
+Q = diag(_WORK_DRIFT² t / MINUTE_S, as much as returns γ to its prior in LASTING_S)
+z = log (busy time / requests)
+H = [1, −log clock]
+R = 1 / requests + _MISFIT² / t
 """
 
 import math

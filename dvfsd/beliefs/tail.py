@@ -1,11 +1,11 @@
 """A service's tail latency, from the CPU time of a request and the mean wait, which is in request times.
 
-    x = [outside, own, queueing]: the seconds that are not CPU time, and the weights of the other two parts
-    F = I
-    Q = as much as returns each state to its prior in LASTING_S
-    z = the quantile, from n requests of which the share p is in the tail
-    H = [1, time, time · wait]
-    R = z² (1 / (n p ln² p) + _MISFIT²)
+x = [outside, own, queueing]: the seconds that are not CPU time, and the weights of the other two parts
+F = I
+Q = as much as returns each state to its prior in LASTING_S
+z = the quantile, from n requests of which the share p is in the tail
+H = [1, time, time · wait]
+R = z² (1 / (n p ln² p) + _MISFIT²)
 """
 
 import math

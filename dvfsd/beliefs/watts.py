@@ -8,11 +8,11 @@ import numpy as np
 from dvfsd.beliefs.curve import SHAPE_DRIFT, Curve
 from dvfsd.beliefs.layout import SCALE, Layout
 from dvfsd.beliefs.levels import Levels, Setting
-from dvfsd.core.readings import STAT_TICK_S
 from dvfsd.beliefs.noise import SURPRISE
 from dvfsd.beliefs.power import PowerModel
 from dvfsd.beliefs.priors import watts_prior
 from dvfsd.core.arrays import Array
+from dvfsd.core.readings import STAT_TICK_S
 
 # A phase that returns draws within about this share of what it did.
 _RETURN_DEVIATION = 0.02

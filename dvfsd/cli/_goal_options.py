@@ -7,8 +7,7 @@ from typing import TypeVar
 
 import click
 
-from dvfsd.config import WorkloadConfig, workload_of
-from dvfsd.goals import GOALS
+from dvfsd.config import GOAL_KEYS, WorkloadConfig, workload_of
 
 F = TypeVar("F", bound=Callable[..., None])
 
@@ -16,7 +15,7 @@ F = TypeVar("F", bound=Callable[..., None])
 def goal_options(command: F) -> F:
     click.option("--quantile", metavar="Q", help="For a latency goal. Default: 0.99.")(command)
     click.option("--target", metavar="VALUE", help="Such as 30, 50ms, 5% or 150W.")(command)
-    click.option("--goal", metavar="GOAL", help=f"One of {', '.join(GOALS)}.")(command)
+    click.option("--goal", metavar="GOAL", help=f"One of {', '.join(GOAL_KEYS)}.")(command)
     return command
 
 
@@ -33,4 +32,4 @@ def override(workload: WorkloadConfig, keys: Mapping[str, str]) -> WorkloadConfi
     if not keys:
         return workload
     changed = workload_from({"name": workload.name, "goal": workload.aim.goal.name, **keys}, simulated=True)
-    return replace(changed, uncore=workload.uncore and GOALS[changed.aim.goal.name].steers_uncore)
+    return replace(changed, uncore=workload.uncore and GOAL_KEYS[changed.aim.goal.name].steers_uncore)

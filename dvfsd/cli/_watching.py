@@ -6,9 +6,9 @@ from pathlib import Path
 from typing import NamedTuple
 
 from dvfsd.cli._goal_options import workload_from
+from dvfsd.config import GOAL_KEYS
 from dvfsd.config.source_keys import SOURCE_KEYS
 from dvfsd.core.errors import DvfsdError
-from dvfsd.goals import GOALS
 from dvfsd.service.output_counter import OutputCounter
 from dvfsd.sources.ffmpeg import Progress
 from dvfsd.sources.tally import Tally
@@ -33,7 +33,7 @@ def program_names(argv: Sequence[str]) -> list[str]:
 
 
 def launch(argv: list[str], keys: dict[str, str], watch: str | None) -> Launch:
-    goal = GOALS.get(keys.get("goal", "").strip().lower())
+    goal = GOAL_KEYS.get(keys.get("goal", "").strip().lower())
     needs_count = goal and goal.reads == "counter" and not goal.default_source and "source" not in keys
     if watch and "source" in keys:
         raise DvfsdError("--watch cannot go with --source; keep one of them")

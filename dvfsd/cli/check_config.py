@@ -10,7 +10,7 @@ import click
 
 from dvfsd.cli._host import make_backend
 from dvfsd.cli._options import FILE, json_option, print_json, simulate_option
-from dvfsd.config import Aim, WorkloadConfig, load_config
+from dvfsd.config import GOAL_KEYS, Aim, WorkloadConfig, load_config
 from dvfsd.config.tenancy import ORIGINS
 from dvfsd.core.backend import Backend
 from dvfsd.core.errors import ConfigError, DvfsdError, PresenceError, SourceError
@@ -19,8 +19,7 @@ from dvfsd.core.program import Place
 from dvfsd.core.readings import Reading, Source, SourceSpec
 from dvfsd.core.units import show_cpus
 from dvfsd.cycle.declare.fitness import check_fitness
-from dvfsd.cycle.declare.matches import matches
-from dvfsd.goals import GOALS
+from dvfsd.cycle.declare.matches import look_for, matches
 from dvfsd.linux.backend import LinuxBackend
 from dvfsd.sources.catalogue import by_family
 from dvfsd.sources.digest import digest
@@ -62,7 +61,8 @@ def command(root: Path, path: Path, probe: bool, scenario: str | None, as_json: 
             host = backend if isinstance(backend, LinuxBackend) else LinuxBackend(root, dry_run=True)
             for name in (w.container for w in config.workloads if w.container and host is backend):
                 host.programs.containers.wait(name)
-            found = [match for w in config.workloads for match in matches(w, backend.programs)]
+            places = zip(config.workloads, look_for(config.workloads, backend), strict=True)
+            found = [match for pair in places for match in matches(*pair)]
             programs = [_program(backend, *match) for match in found if match.config.program and probe]
             # The source of a glob may be named after each match, and a container's is inside it.
             tried = [w for w, place, _ in found if place or not (w.container or (w.program and w.program.is_glob))]
@@ -96,7 +96,7 @@ def command(root: Path, path: Path, probe: bool, scenario: str | None, as_json: 
 
 
 def _summary(workload: dict[str, Any]) -> str:
-    kind = GOALS[workload["goal"]].target_type
+    kind = GOAL_KEYS[workload["goal"]].target_type
     target = f" {kind.show(workload['target'])}" if kind else ""
     return f"{workload['name']} ({workload['goal']}{target})"
 

@@ -9,9 +9,9 @@ from rich.padding import Padding
 from dvfsd.cli._host import make_backend, named_sensors
 from dvfsd.cli._options import json_option, print_json, simulate_option
 from dvfsd.cli._output import console, plain, table
+from dvfsd.config import GOAL_KEYS
 from dvfsd.core.backend import Backend
 from dvfsd.core.units import show_cpus
-from dvfsd.goals import GOALS
 from dvfsd.linux.survey import Check, Survey, survey
 
 
@@ -67,8 +67,10 @@ def _listing(title: str, checks: list[Check]) -> Group:
 
 def _goals(working: set[str]) -> list[Check]:
     checks = []
-    for name, goal in GOALS.items():
-        needs = ["cpufreq", "utilisation", *["energy meter"] * goal.caps_power]
+    for name, goal in GOAL_KEYS.items():
+        needs = ["cpufreq", "utilisation"]
+        if name == "power":
+            needs.append("energy meter")
         if lacking := [need for need in needs if need not in working]:
             checks.append(Check(name, False, f"needs {' and '.join(lacking)}"))
         elif goal.reads and not (goal.default_source and "instructions" in working):

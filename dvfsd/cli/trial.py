@@ -74,7 +74,7 @@ def command(
             click.echo("There is no energy meter here, so this trial can compare only work and latency.", err=True)
         with progress("Trial", 2 * pairs + 1) as advance:
             result = Trial(cycle, clock, block_s, advance).run(pairs, seed)
-        goals = {workload.config.name: workload.aim.goal for workload in cycle.roster.workloads}
+        goals = {workload.config.name: workload.aim.goal for workload in cycle.workloads.running}
     outcomes = {name: of_trial(result, name, goal) for name, goal in goals.items()}
     origin = " (simulated)" if backend.simulated else ""
     leads = {

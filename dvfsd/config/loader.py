@@ -10,7 +10,7 @@ from pathlib import Path
 
 from dvfsd.config.drop_ins import drop_ins
 from dvfsd.config.power_table import read_power_table
-from dvfsd.config.schema import Aim, Config, PowerConfig, WorkloadConfig
+from dvfsd.config.schema import GOAL_KEYS, Aim, Config, PowerConfig, WorkloadConfig
 from dvfsd.config.source_keys import SOURCE_KEYS, read_counters, read_source
 from dvfsd.config.tenancy import read_tenancy
 from dvfsd.core import units
@@ -18,7 +18,7 @@ from dvfsd.core.errors import ConfigError
 from dvfsd.core.logs import printable
 from dvfsd.core.program import WAYS
 from dvfsd.core.readings import Sensors, SourceSpec
-from dvfsd.goals import GOALS, GoalSpec
+from dvfsd.goals import GoalSpec
 from dvfsd.inputs.document import Section, flag, list_of, one_of, text
 from dvfsd.sources.spec import CONTAINER_LOG
 
@@ -108,8 +108,8 @@ def read_workload(section: Section, default_name: str, *, simulated: bool = Fals
         priority=section.get("priority", _priority, 0),
     )
     aims = filter(None, (aim, workload.battery_aim))
-    if workload.uncore and not any(GOALS[each.goal.name].steers_uncore for each in aims):
-        able = ", ".join(name for name, goal in GOALS.items() if goal.steers_uncore)
+    if workload.uncore and not any(GOAL_KEYS[each.goal.name].steers_uncore for each in aims):
+        able = ", ".join(name for name, goal in GOAL_KEYS.items() if goal.steers_uncore)
         section.complain("uncore", f"the goal {aim.goal.name!r} leaves it alone; remove it, or set one of {able}")
     first, *others = [key for key in ("cpus", "unit", "cgroup", "container") if getattr(workload, key)] or [""]
     for key in others:
@@ -141,9 +141,9 @@ def _default_aim(keys: dict[str, str]) -> Aim:
 
 def simulated_aim(spec: GoalSpec) -> Aim:
     """A goal that reads the simulated application, if it reads anything."""
-    if spec.name not in GOALS:
+    if spec.name not in GOAL_KEYS:
         raise ConfigError(f"this dvfsd has no goal {spec.name!r}")
-    reads = GOALS[spec.name].reads
+    reads = GOAL_KEYS[spec.name].reads
     return Aim(spec, SourceSpec("simulated", histogram=reads == "histogram") if reads else None)
 
 
@@ -176,14 +176,14 @@ def _read_aim(section: Section, mains: Aim | None, simulated: bool) -> Aim:
 
 def _read_goal(section: Section, mains: Aim | None, simulated: bool) -> Aim:
     usual = mains.goal.name if mains else GoalSpec().name
-    name = section.get("goal", one_of(GOALS), None) if section.has("goal") else usual
+    name = section.get("goal", one_of(GOAL_KEYS), None) if section.has("goal") else usual
     if name is None:
         # These cannot be judged without a goal, and must not be called unknown keys.
-        for key in ("target", *SOURCE_KEYS, *(key for goal in GOALS.values() for key in goal.options)):
+        for key in ("target", *SOURCE_KEYS, *(key for goal in GOAL_KEYS.values() for key in goal.options)):
             section.has(key)
         return Aim()
 
-    goal = GOALS[name]
+    goal = GOAL_KEYS[name]
     inherited = mains.goal if mains and mains.goal.name == name else GoalSpec(name)
     target = None
     if not goal.target_type:

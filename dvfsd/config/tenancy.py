@@ -4,8 +4,7 @@ import re
 from collections.abc import Callable
 from dataclasses import replace
 
-from dvfsd.config.schema import Aim, Tenancy
-from dvfsd.goals import GOALS
+from dvfsd.config.schema import GOAL_KEYS, Aim, Tenancy
 from dvfsd.inputs.document import Section, flag, list_of, one_of, text
 
 # A tenant has no cap, and a Slurm job has no source.
@@ -57,7 +56,7 @@ def job_goal_keys(words: str) -> dict[str, str] | None:
 def _default(value: object, read_aim: Callable[[dict[str, str]], Aim]) -> Aim | None:
     if not (keys := job_goal_keys(text(value))):
         return None
-    goal = GOALS[one_of(_USUAL["slurm"].goals)(keys["goal"])]
+    goal = GOAL_KEYS[one_of(_USUAL["slurm"].goals)(keys["goal"])]
     if bool(goal.target_type) != ("target" in keys):
         raise ValueError(f'{value!r} is not a goal for a job; write "slowdown:5%", "demand" or "off"')
     return read_aim(keys)

@@ -34,8 +34,8 @@ class Problems:
         self._episodes: Counter[str] = Counter()
         self._announced: set[tuple[str, str]] = set()
 
-    def report(self, kind: str, subject: str, message: str, *, count: bool = True) -> None:
-        if count:
+    def report(self, kind: str, subject: str, message: str, *, counted: bool = False) -> None:
+        if not counted:
             self.counts[kind] += 1
         key = (kind, subject)
         known, self.active[key] = key in self.active, printable(f"{subject}: {message}")

@@ -53,6 +53,7 @@ class Usage(NamedTuple):
 
     seconds: Mapping[int, float]  # on each CPU where it ran, by that CPU's index in the topology
     unplaced_s: float = 0.0  # on CPUs that are not known
+    sampled: bool = False  # that is so because it has more threads at work than may be read
     throttled: bool = False  # a quota has stopped it
     quota_cpus: float = math.inf  # the CPU time that it may use each second
 

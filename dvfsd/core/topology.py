@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dvfsd.core.arrays import Array
+from dvfsd.core.units import show_cpus
 
 # conservative steps down from wherever it is, so beneath a ceiling it hides how fast it would have run.
 EAGER_GOVERNORS = ("conservative", "ondemand", "performance")
@@ -55,6 +56,7 @@ class Topology:
         self.open_band = Band(self.bottom_khz, self.top_khz)
         self._starts = np.cumsum(self.sizes) - self.sizes
         self._owner = np.repeat(np.arange(len(policies)), self.sizes)
+        self._shown: dict[tuple[int, ...], str] = {}
         self._shared = len(self.cpus) > len(policies)
 
     @cached_property
@@ -75,12 +77,12 @@ class Topology:
         return bool((self.clocks != np.arange(len(self.policies))).any())
 
     def tied(self, by_policy: Array) -> Array:
-        """For each policy, the largest value among those that share its clock."""
+        """For each policy, the largest value among those that share its clock, along the last axis."""
         if not self._has_ties:
             return by_policy
         largest = by_policy.copy()
-        np.maximum.at(largest, self.clocks, by_policy)
-        spread: Array = largest[self.clocks]
+        np.maximum.at(largest.T, self.clocks, by_policy.T)
+        spread: Array = largest[..., self.clocks]
         return spread
 
     def per_cpu(self, by_policy: Array) -> Array:
@@ -93,6 +95,12 @@ class Topology:
     def mean(self, by_cpu: Array) -> Array:
         """Each policy's mean, along the last axis."""
         return np.add.reduceat(by_cpu, self._starts, axis=-1) / self.sizes if self._shared else by_cpu
+
+    def shown_cpus(self, policies: tuple[int, ...]) -> str:
+        """Of the policies at those indices. Most workloads have the same ones, so each list is made only once."""
+        if policies not in self._shown:
+            self._shown[policies] = show_cpus(cpu for index in policies for cpu in self.policies[index].cpus)
+        return self._shown[policies]
 
     def covering(self, cpus: frozenset[int] | None) -> Array:
         """A mask of the policies that have any of `cpus`. None means all."""

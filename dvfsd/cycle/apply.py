@@ -57,7 +57,9 @@ class Applier:
     def find_unsteered(self) -> None:
         backend, hands_off, self.unsteered = self._backend, self._backend.hands_off(), None
         if hands_off or backend.dry_run:
-            self.unsteered = np.array([backend.dry_run or p.number in hands_off for p in backend.topology.policies])
+            self.unsteered = np.array(
+                [backend.dry_run or p.number in hands_off for p in backend.topology.policies]
+            )
         self._note_in_force()
 
     def _note_in_force(self) -> None:

@@ -38,5 +38,7 @@ def _ranked(topology: Topology, occupancy: Occupancy, party_ranks: Array, caps_k
     here, nobody = occupancy.here, len(caps_khz)
     ranks = -topology.tied(-np.where(here, party_ranks, nobody).min(axis=0))
     first, empty = min(int(ranks.min()), nobody - 1), ranks == nobody
-    needs_khz = np.where((party_ranks == first) & here.any(axis=1)[:, None], occupancy.needs_khz, 0.0).max(axis=0)
+    needs_khz = np.where((party_ranks == first) & here.any(axis=1, keepdims=True), occupancy.needs_khz, 0.0).max(
+        axis=0
+    )
     return np.where(empty, first, ranks), np.where(empty, np.maximum(needs_khz, caps_khz[-1]), np.inf)

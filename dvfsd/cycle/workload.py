@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dvfsd.beliefs.levels import Levels
-from dvfsd.config import Aim, WorkloadConfig
+from dvfsd.config import GOAL_KEYS, Aim, WorkloadConfig
 from dvfsd.core.arrays import Array
 from dvfsd.core.program import Place
 from dvfsd.core.topology import Topology
@@ -40,6 +40,11 @@ class Workload:
     def covers_the_rest(self) -> bool:
         """Its goal is for all the work on its CPUs that no program names."""
         return not (self.place or self.aim.caps_power)
+
+    @property
+    def serves(self) -> bool:
+        """Its work wakes on any idle CPU, and no request waits for another CPU's."""
+        return GOAL_KEYS[self.aim.goal.name].reads == "histogram"
 
     def is_retargeted_as(self, other: "Workload") -> bool:
         """Whether that has the same aim in the same place, but for its target."""
@@ -97,11 +102,17 @@ class Workloads:
     def programs(self) -> tuple[Workload, ...]:
         return tuple(workload for workload in self.running if workload.place)
 
+    @property
+    def configs(self) -> list[WorkloadConfig]:
+        return [each.config for each in self.running] + [each.config for each in self.waiting]
+
     @cached_property
     def names(self) -> frozenset[str]:
-        return frozenset(each.config.name for each in (*self.running, *self.waiting))
+        return frozenset(config.name for config in self.configs)
 
     def covered_by(self, workloads: list[Workload]) -> Array:
         """A mask of the policies that any of these has."""
-        mask: Array = np.any([np.zeros(len(self.topology.policies), dtype=bool), *(w.mask for w in workloads)], axis=0)
+        mask: Array = np.any(
+            [np.zeros(len(self.topology.policies), dtype=bool), *(w.mask for w in workloads)], axis=0
+        )
         return mask

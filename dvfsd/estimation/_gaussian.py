@@ -99,8 +99,8 @@ class Gaussian:
 
         PHt = mul(P, H.swapaxes(0, 1))
         if H.shape == (1, self._n):
-            # The copies leave alone any x and P that the caller has kept.
-            self._x, self._P = self._x.copy(), P.copy()
+            # New arrays leave alone any x and P that the caller has kept.
+            self._x, self._P = self._x.copy(), (P + P.T) / 2
             variance = scalar_update(self._x[:, 0], self._P, H[0], y.item(), R.item())
             return Innovation(layout, y, np.array([[variance]]), PHt / variance, seen)
         # S = H P Hᵀ + R

@@ -118,7 +118,6 @@ class Goal(GoalKeys, ABC):
     """Subclass this in a new module to add a goal. At each of its turns it believes, plans, and says when to wake."""
 
     reads_watts: ClassVar[bool] = False
-    serves: ClassVar[bool] = False  # its work wakes on any idle CPU, and no request waits for another CPU's
     follows_load = True  # it needs the load of each step, and how that is spread over the CPUs
     wants_counts = False  # it has a use for the CPUs' hardware counters just now
     lost_s: float | None = None  # the time that it believes it has cost its program, if it keeps that account
@@ -136,7 +135,7 @@ class Goal(GoalKeys, ABC):
         """All that it has learned, and all that it owes, stays."""
         self.target = target
 
-    def believe(self, seen: Observation) -> None:  # noqa: B027
+    def believe(self, seen: Observation) -> None:
         """Brings the goal's own beliefs up to date. `load` and `balance` already are."""
 
     @abstractmethod
@@ -151,7 +150,7 @@ class Goal(GoalKeys, ABC):
         self.pause()
         return OPEN
 
-    def pause(self) -> None:  # noqa: B027
+    def pause(self) -> None:
         """The band is open, and time goes by that the goal does not see."""
 
     @abstractmethod

@@ -110,7 +110,9 @@ class Service(Goal):
         self._may_fall = bool(surge)
         level = int(self._table[self._cell])
         if self._is_program:
-            return self._ask(level, level)._replace(saturated_speed=self.levels.shares.item(surge) if surge else 0.0)
+            return self._ask(level, level)._replace(
+                saturated_speed=self.levels.shares.item(surge) if surge else 0.0
+            )
         ceiling = level if self._offsets is None else self._table.take(self._cell + self._offsets, mode="clip")
         if surge:
             ceiling = np.where(seen.last_busy >= SATURATED, np.maximum(ceiling, surge), ceiling)
@@ -150,7 +152,7 @@ class Service(Goal):
         balance, topology = self.balance, self.levels.topology
         excess, idle = balance.by_cpu - balance.usual / balance.servers, balance.by_cpu < NEGLIGIBLE_LOAD
         # A service's next request may go to any CPU, so only other work gets less than the common ceiling.
-        apart = (excess if self.serves else abs(excess)) > SURPRISE * balance.by_cpu_deviation
+        apart = (excess if self.reads == "histogram" else abs(excess)) > SURPRISE * balance.by_cpu_deviation
         if not np.count_nonzero(apart | idle):
             return None
         offsets = np.where(apart, np.ceil(excess * _CELLS), 0).astype(int)

@@ -88,7 +88,9 @@ class EachCpu(Speeds):
         seconds = seen.rates.seconds
         changed = phases.update(seconds, np.log(seen.rates.by_cpu), cores, uncore)
         self.born, self.ready = phases.born, True
-        self.running = {k: Running(each, each.cpus, each.row, seconds) for k, each in enumerate(phases.known) if each.cpus}
+        self.running = {
+            k: Running(each, each.cpus, each.row, seconds) for k, each in enumerate(phases.known) if each.cpus
+        }
         unknown = phases.chances[-1]
         self.calm_s = 0.0 if changed or unknown[unknown.argmax()] > PLAUSIBLE else self.calm_s + seconds
         self.phase = next(iter(self.running)) if len(self.running) == 1 else None

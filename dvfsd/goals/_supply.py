@@ -4,9 +4,9 @@ import math
 from collections import deque
 
 from dvfsd.beliefs.noise import SURPRISE
+from dvfsd.core.horizons import Average
 from dvfsd.core.readings import TOLERANCE, Reading
 from dvfsd.core.timing import Backoff
-from dvfsd.core.horizons import Average
 
 # With its busiest CPU below this, a workload is taken to be waiting for work.
 _WAITING = 0.88

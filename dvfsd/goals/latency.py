@@ -37,7 +37,6 @@ class Latency(Service):
     target_type = DURATION_S
     options = {"quantile": (replace(FRACTION, least=0.5, most=0.9999, example="0.99"), 0.99)}  # noqa: RUF012
     reads = "histogram"
-    serves = True
 
     def __init__(self, spec: GoalSpec, context: Context) -> None:
         super().__init__(spec, context)
@@ -189,7 +188,9 @@ class Latency(Service):
         if self.throttled:
             return "; its CPU quota has stopped it lately, so the ceiling is open"
         if state is State.ELSEWHERE:
-            return f", but about {DURATION_S.show(float(self._belief.tail.x[OUTSIDE]))} of the tail is not CPU time"
+            return (
+                f", but about {DURATION_S.show(float(self._belief.tail.x[OUTSIDE]))} of the tail is not CPU time"
+            )
         if state is State.UNREACHABLE:
             return ", even at the top step"
         if self.floor:

@@ -74,7 +74,10 @@ class Slowdown(Goal):
             # The probe that follows a pause is an extra. In place of the next, it would flatter a measured saving.
             self._probe_due_s += _DWELL_S
         self._probing, self._dwell_s, self._plan = True, 0.0, OPEN
-        self._uncore, self._cores = self.levels.top.uncore, np.full(len(self.levels.topology.cpus), self.levels.top.core)
+        self._uncore, self._cores = (
+            self.levels.top.uncore,
+            np.full(len(self.levels.topology.cpus), self.levels.top.core),
+        )
 
     def believe(self, seen: Observation) -> None:
         assert seen.levels is not None
@@ -92,7 +95,9 @@ class Slowdown(Goal):
         for phase, running in speeds.running.items():
             if phase not in self._budgets:
                 self._budgets[phase] = TimeBudget(running.curve, speeds.spendable * self.target)
-            self._budgets[phase].add(running.seconds, speeds.layout.mean_row(seen.settings) if held_back else running.row)
+            self._budgets[phase].add(
+                running.seconds, speeds.layout.mean_row(seen.settings) if held_back else running.row
+            )
         if changed and speeds.running:
             self._watts.enter(speeds.phase, changed)
         # A turn in which most of the work changed phase is a mixture of two.
@@ -126,7 +131,11 @@ class Slowdown(Goal):
 
     def _settle(self) -> None:
         """Charges the dwell to each phase's budget, and credits what it saved to the budget for exploring."""
-        running, shape, log_watts = self._speeds.running, self._speeds.layout.shape, self._watts.x[self._watts.layout.shape]
+        running, shape, log_watts = (
+            self._speeds.running,
+            self._speeds.layout.shape,
+            self._watts.x[self._watts.layout.shape],
+        )
         cpus, worst_loss, lost_s = max(sum(each.cpus for each in running.values()), 1), 0.0, 0.0
         for phase, budget in self._budgets.items():
             if seconds := budget.unsettled_s:
@@ -172,7 +181,9 @@ class Slowdown(Goal):
         for phase, running in self._speeds.running.items():
             budget = self._budgets[phase]
             speeds = budget.speeds(self._optimism)
-            energy += running.cpus * np.where(speeds >= budget.least_speed, self._cost / speeds, BARRED).min(axis=0)
+            energy += running.cpus * np.where(speeds >= budget.least_speed, self._cost / speeds, BARRED).min(
+                axis=0
+            )
         return len(energy) - 1 - int(energy[::-1].argmin())
 
     def _level_of(self, phase: int) -> int:

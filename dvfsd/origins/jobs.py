@@ -14,8 +14,9 @@ from dvfsd.config import Aim, Tenancy, Tenant, WorkloadConfig
 from dvfsd.core.errors import ConfigError, reason
 from dvfsd.core.logs import log, printable
 from dvfsd.core.program import ALL_JOBS, Name
+from dvfsd.core.readings import LEAST_COUNTED_BUSY
 from dvfsd.daemon import Cycle
-from dvfsd.goals import LEAST_READ, Goal, State
+from dvfsd.goals import State
 from dvfsd.origins.job_file import FULL_SPEED, JobFile, job_aim, read_job_file
 from dvfsd.origins.job_log import append_line
 from dvfsd.origins.stated import admits, too_many
@@ -37,17 +38,12 @@ class _Job:
     followed_s: float = 0.0
     overruled_s: float = 0.0
     overruled_on: frozenset[int] = frozenset()  # CPUs
-    lost_s: float | None = None  # under its earlier goals, which are built anew with the workload
-    goal: Goal | None = None
+    lost_s: float | None = None
+    goal_lost_s: float = 0.0  # the part of that under its present goal, whose own account begins at 0
 
     @property
     def name(self) -> str:
         return f"job/{self.number}"
-
-    @property
-    def all_lost_s(self) -> float | None:
-        parts = [part for part in (self.lost_s, self.goal.lost_s if self.goal else None) if part is not None]
-        return sum(parts) if parts else None
 
 
 class Jobs:
@@ -115,9 +111,9 @@ class Jobs:
 
     def _workloads(self) -> list[WorkloadConfig]:
         """A job with no goal is followed for its energy, unless that would take it from a goal that covers it."""
-        roster, workloads, counts = self._cycle.roster, [], Counter[int]()
-        covered = any(workload.covers_the_rest for workload in roster.workloads)
-        left_out = {each.config.name for each in roster.waiting if each.state is State.NO_DATA}
+        present, workloads, counts = self._cycle.workloads, [], Counter[int]()
+        covered = any(workload.covers_the_rest for workload in present.running)
+        left_out = {each.config.name for each in present.waiting if each.state is State.NO_DATA}
         followed = [job for job in self._jobs.values() if job and (job.aim or (job.stated_in and not covered))]
         for job in sorted(followed, key=lambda job: not job.aim):
             counts[job.file.uid] += 1
@@ -133,18 +129,20 @@ class Jobs:
 
     def _account(self, now: float) -> None:
         seconds, self._reviewed_at = (now - self._reviewed_at if self._reviewed_at else 0.0), now
-        narrowed, running = self._narrowed(), {each.name: each for each in self._cycle.roster.workloads}
+        narrowed, running = self._narrowed(), {each.name: each for each in self._cycle.workloads.running}
         for job in filter(None, self._jobs.values()):
             if not (workload := running.get(job.name)):
                 continue
             # A CPU that it has been on stays its own while the limit lasts, so that a pause does not end this.
-            job.overruled_on = narrowed & job.overruled_on.union(
-                workload.topology.cpus[workload.load.busy >= LEAST_READ].tolist()
-            )
+            standing = self._cycle.standing(workload)
+            working = workload.levels.topology.cpus[standing.busy >= LEAST_COUNTED_BUSY].tolist()
+            job.overruled_on = narrowed & job.overruled_on.union(working)
             job.followed_s += seconds
-            job.overruled_s += seconds * bool(job.overruled_on)
-            if workload.goal is not job.goal:
-                job.lost_s, job.goal = job.all_lost_s, workload.goal
+            if job.overruled_on:
+                job.overruled_s += seconds
+            if (lost_s := standing.lost_s) is not None:
+                job.lost_s = (job.lost_s or 0.0) + lost_s - (job.goal_lost_s if lost_s >= job.goal_lost_s else 0.0)
+            job.goal_lost_s = lost_s or 0.0
 
     def _narrowed(self) -> frozenset[int]:
         """The CPUs whose frequency someone else has set since the jobs began, as a step's --cpu-freq does."""
@@ -172,7 +170,7 @@ class Jobs:
     def _facts(self, job: _Job, ended_at: float) -> dict[str, object]:
         ledger, goal = self._cycle.reporter.ledger, job.aim.goal if job.aim and job.aim is not FULL_SPEED else None
         joules = ledger.estimate_joules(job.name, exact=False)
-        seconds, lost_s = max(ended_at - job.file.began_at, job.followed_s), job.all_lost_s
+        seconds, lost_s = max(ended_at - job.file.began_at, job.followed_s), job.lost_s
         origins = "+".join(self._cycle.totals.coarse_watts)
         return {
             "ended": datetime.fromtimestamp(ended_at, UTC).isoformat(timespec="seconds"),

@@ -121,9 +121,9 @@ class Pods:
 
     def _follow(self, goals: dict[str, PodGoal], now: float) -> None:
         """Only a pod that is running is asked for its page, since its address may be another's afterwards."""
-        roster, states = self._cycle.roster, dict(self._cycle.reporter.state_log.lasting)
-        running = {workload.config.tenant for workload in roster.workloads}
-        states |= {waiting.config.name: (waiting.state, waiting.reason) for waiting in roster.waiting}
+        workloads, states = self._cycle.workloads, dict(self._cycle.reporter.state_log.lasting)
+        running = {workload.config.tenant for workload in workloads.running}
+        states |= {waiting.config.name: (waiting.state, waiting.reason) for waiting in workloads.waiting}
         pages = []
         for uid, (workload, page) in goals.items():
             pod, (state, reason) = self._pods[uid], states.get(workload.name, (State.STARTING, ""))

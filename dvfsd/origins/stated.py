@@ -5,11 +5,11 @@ from dataclasses import replace
 from fnmatch import fnmatchcase
 from pathlib import Path
 
-from dvfsd.config import Aim, Tenancy, workload_of
+from dvfsd.config import GOAL_KEYS, Aim, Tenancy, workload_of
 from dvfsd.core.errors import ConfigError
 from dvfsd.core.logs import printable
 from dvfsd.core.readings import Source
-from dvfsd.goals import GOALS, GoalSpec
+from dvfsd.goals import GoalSpec
 from dvfsd.inputs.document import suggestion
 
 KEYS = ("goal", "target", "quantile")
@@ -36,9 +36,11 @@ def stated_aim(keys: Mapping[str, object], rules: Tenancy, place: str, inbox: So
             raise ConfigError(f"{place}: {key}: must be text of at most {MOST_CHARACTERS} characters")
     name = str(keys.get("goal", GoalSpec.name)).strip().lower()
     if name not in rules.goals:
-        remedy = suggestion(name, rules.goals) if name not in GOALS else f"choose from {', '.join(rules.goals)}"
+        remedy = (
+            suggestion(name, rules.goals) if name not in GOAL_KEYS else f"choose from {', '.join(rules.goals)}"
+        )
         raise ConfigError(printable(f"{place}: goal: {name!r} is not allowed here; {remedy}"))
-    goal = GOALS[name]
+    goal = GOAL_KEYS[name]
     if inbox and not goal.reads:
         raise ConfigError(f"{place}: the goal {name!r} reads no metric; remove it, or set another goal")
     if not inbox and goal.reads and not goal.default_source:

@@ -2,20 +2,18 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Sequence
 
 import numpy as np
 
 from dvfsd.beliefs.power import PowerModel
-from dvfsd.core.arrays import Array
-from dvfsd.core.topology import Topology
 from dvfsd.cycle.observe.host import Seen
 from dvfsd.cycle.observe.meter import Totals
-from dvfsd.cycle.workload import Workload
+from dvfsd.cycle.workload import Workloads
 
 # What is no present workload's. These cannot clash with a name, which is never empty and has no control character.
 IDLE, BYSTANDERS, ENDED = "\0idle", "\0bystanders", "\0ended"
-_MOST_QUEUED = 100_000  # numbers
+# Steps are weighed together, which is cheaper, until they hold this many numbers.
+_MOST_QUEUED = 100_000
 
 
 class Ledger:
@@ -26,49 +24,41 @@ class Ledger:
     """
 
     def __init__(self, totals: Totals) -> None:
-        self._totals, self._booked_joules, self._published = totals, 0.0, totals.coarse_watts
+        self._totals, self._booked_joules, self._published = totals, 0.0, totals.published
         self.joules: defaultdict[str, float] = defaultdict(float)  # exact, and so not for export
         self.cpu_s: defaultdict[str, float] = defaultdict(float)
         self.coarse_joules: dict[str, float] = {}
         self._weights: defaultdict[str, float] = defaultdict(float)  # the model's joules, not yet scaled
         self._scale: float | None = None  # the meter's joules for each of the model's, in the last span
-        self._queue: list[tuple[float, Array, Array]] = []
-        self._shares: list[Array] = []  # the programs', in the same steps
-        self._names: list[str] = []
+        self._queue: list[Seen] = []
         self._all_cpu_s = 0.0
 
-    def enlist(
-        self, workloads: Sequence[Workload], known: set[str], topology: Topology, power: PowerModel
-    ) -> None:
-        """A workload's energy is kept while its name is `known`, even if its program has stopped."""
+    def split_among(self, workloads: Workloads, power: PowerModel) -> None:
+        """From now on. A workload's energy is kept while it is declared, even if its program has stopped."""
         self.weigh()
-        for name in (self.joules.keys() | self.cpu_s.keys()) - known - {IDLE, BYSTANDERS, ENDED}:
+        for name in (self.joules.keys() | self.cpu_s.keys()) - workloads.names - {IDLE, BYSTANDERS, ENDED}:
             self.joules[ENDED] += self.joules.pop(name, 0.0)
             self._weights[ENDED] += self._weights.pop(name, 0.0)
             self.cpu_s.pop(name, None)
             self.coarse_joules[ENDED] = self.coarse_joules.get(ENDED, 0.0) + self.coarse_joules.pop(name, 0.0)
-        self._topology, self._power = topology, power
-        programs = [workload for workload in workloads if workload.place]
-        covering = [workload for workload in workloads if workload.covers_the_rest]
-        self._names = [*(workload.name for workload in (*programs, *covering)), BYSTANDERS]
-        self._rows = np.array([workload.view.row for workload in programs], dtype=int)
+        self._topology, self._power = workloads.topology, power
+        covering = [workload for workload in workloads.running if workload.covers_the_rest]
+        self._names = [*(workload.name for workload in (*workloads.programs, *covering)), BYSTANDERS]
+        self._places = [workload.place.key for workload in workloads.programs if workload.place]
         # Workloads that cover the same work share it equally.
-        masks = np.array([*(workload.view.cpu_mask for workload in covering), np.zeros(len(topology.cpus))])
+        masks = np.array([*(workload.cpu_mask for workload in covering), np.zeros(len(self._topology.cpus))])
         masks[-1] = ~masks.any(axis=0)
-        self._split, self._row_shares = masks / masks.sum(axis=0), 1 / np.bincount(self._rows)[self._rows]
+        self._split = masks / masks.sum(axis=0)
 
     def add(self, seen: Seen) -> None:
-        sample, busy = seen.sample, seen.presence.others if seen.presence else seen.sample.busy
-        self._queue.append((sample.seconds, busy, sample.khz))
-        if seen.presence:
-            self._shares.append(seen.presence.shares)
+        self._queue.append(seen)
+        if seen.presence and len(self._queue) * seen.presence.shares.size > _MOST_QUEUED:
+            self.weigh()
 
     def review(self) -> None:
         """The exported figures move when the host's own do, and are whole joules that add up to them."""
-        if sum(shares.size for shares in self._shares) > _MOST_QUEUED:
-            self.weigh()
-        if self._totals.coarse_watts is not self._published:
-            self._published = self._totals.coarse_watts
+        if self._totals.published != self._published:
+            self._published = self._totals.published
             self.settle()
             parts = {name: float(math.floor(joules)) for name, joules in self.joules.items() if name != IDLE}
             idle_joules = sum(self._totals.coarse_joules.values()) - sum(parts.values())
@@ -99,14 +89,21 @@ class Ledger:
         """Brings `cpu_s` and the model's weights up to date, without the meter."""
         if not self._queue:
             return
-        (seconds, busy, khz), self._queue = map(np.array, zip(*self._queue, strict=True)), []
-        idle_watts, active_watts = self._power.parts(khz)
-        by_cpu, shares, self._shares = self._topology.per_cpu(active_watts), np.array(self._shares), []
-        own = shares[:, self._rows] * self._row_shares[:, None] if len(shares) else busy[:, None][:, :0]
-        own_joules = np.einsum("s,spc,sc->p", seconds, own, by_cpu)
+        steps, self._queue = self._queue, []
+        seconds = np.array([step.sample.seconds for step in steps])
+        idle_watts, active_watts = self._power.parts(np.array([step.sample.khz for step in steps]))
+        busy_joules = self._topology.per_cpu(active_watts) * seconds[:, None]  # [step, CPU]
+        rest = np.array([step.presence.shares[-1] if step.presence else step.sample.busy for step in steps])
+        own_joules, own_s = np.zeros((2, len(self._places)))
+        for step, step_s, joules in zip(steps, seconds.tolist(), busy_joules, strict=True):
+            if step.presence and self._places:
+                rows = np.array([step.presence.rows[place] for place in self._places])
+                sharers = np.bincount(rows)[rows]
+                own_joules += step.presence.shares.dot(joules)[rows] / sharers
+                own_s += step_s * step.presence.cpus[rows] / sharers
         idle_joules = seconds @ idle_watts @ self._topology.sizes
-        weights = np.r_[own_joules, self._split @ (seconds @ (busy * by_cpu)), idle_joules]
-        cpu_s = np.r_[seconds @ own.sum(axis=2), self._split @ (seconds @ busy), 0.0]
+        weights = np.concatenate([own_joules, self._split @ np.add.reduce(rest * busy_joules), [idle_joules]])
+        cpu_s = np.concatenate([own_s, self._split @ (seconds @ rest), [0.0]])
         self._all_cpu_s += float(cpu_s.sum())
         for name, part, part_s in zip([*self._names, IDLE], weights.tolist(), cpu_s.tolist(), strict=True):
             self._weights[name] += part

@@ -4,13 +4,14 @@ These make the workload blind, so its band opens. Whoever reads each raises it, 
 - a source that fails, or stands still while the CPUs work (observe/feed.py);
 - buckets that cannot show the target, and a quantile that is only the last bound (sources/buckets.py, query.py);
 - hardware counters whose cycles do not fit the busy time and the clock (observe/counters.py);
-- a meter that is silent or stuck (observe/view.py, linux/sensors/meters.py).
+- a meter that is silent or stuck (caps/power.py, linux/sensors/meters.py).
 
 The others leave the goal at work, and are found below.
 """
 
 from dvfsd.core.horizons import PROMISE_S
 from dvfsd.core.units import DURATION_S, percent
+from dvfsd.cycle.standing import Standing
 from dvfsd.cycle.workload import Workload
 from dvfsd.goals import Report, State
 
@@ -21,25 +22,18 @@ _NEGLIGIBLE = 0.1
 _OVERSHOOT_CELSIUS = 3.0
 
 
-def blindness(workload: Workload) -> Finding | None:
-    if not workload.view.fault:
-        return None
-    outcome = "The last ceiling stays" if workload.goal.caps_power else "The band is open"
-    return State.NO_DATA, f"{outcome} for want of measurements: {workload.view.fault}."
-
-
-def doubt(workload: Workload, report: Report, celsius: float | None) -> Finding | None:
+def doubt(workload: Workload, standing: Standing, report: Report, celsius: float | None) -> Finding | None:
     """Why a goal's own `met` does not stand, if it does not."""
-    feed, limit_celsius = workload.view.feed, workload.aim.max_celsius
+    source, limit_celsius = standing.source, workload.aim.max_celsius
     if limit_celsius and celsius is None:
         return State.NO_DATA, "No thermometer answers, so nothing shows that max_temperature is held."
     if limit_celsius and celsius and celsius > limit_celsius + _OVERSHOOT_CELSIUS:
         return State.MISSED, f"The CPU is at {celsius:.0f} °C, which is above max_temperature."
-    if not feed or workload.goal.reads != "histogram":
+    if not source or not workload.serves:
         return None
-    if feed.uncounted_s > PROMISE_S:
+    if source.uncounted_s > PROMISE_S:
         return State.IDLE, f"No request has been counted for {DURATION_S.show(PROMISE_S)}."
-    unread, budget = feed.unread_share, 1 - workload.aim.goal.options.get("quantile", 0.0)
+    unread, budget = source.unread_share, 1 - workload.aim.goal.options.get("quantile", 0.0)
     if unread > _NEGLIGIBLE * budget and (report.attainment or 1.0) * (1 - unread) < 1:
         remedy = "check log_format, field or pattern"
         return State.NO_DATA, f"{percent(unread)} of the requests cannot be read, and may be late; {remedy}."

@@ -9,7 +9,7 @@ from dvfsd.core.backend import Backend
 from dvfsd.core.topology import Band, Topology
 from dvfsd.core.units import show_cpus
 from dvfsd.cycle.observe.meter import Meter
-from dvfsd.cycle.workload import Workload
+from dvfsd.cycle.workload import Workloads
 from dvfsd.report.verdict import Hindrances
 
 Status = dict[str, Any]
@@ -30,17 +30,15 @@ def uncore_rows(backend: Backend) -> list[Status]:
     ]
 
 
-def policy_rows(
-    topology: Topology, hindrances: Hindrances, meter: Meter, band: Band, workloads: list[Workload]
-) -> list[Status]:
-    hands_off, restraints = hindrances.hands_off, hindrances.restraints
-    owners = np.array([topology.top_khz > 0, *(workload.mask for workload in workloads)]).T
+def policy_rows(workloads: Workloads, hindrances: Hindrances, meter: Meter, band: Band) -> list[Status]:
+    topology = workloads.topology
+    owners = np.array([topology.top_khz > 0, *(workload.mask for workload in workloads.running)]).T
     groups: dict[object, list[int]] = defaultdict(list)
     for index, policy in enumerate(topology.policies):
         alike = (policy.package, policy.hardware_max_khz, owners[index].tobytes())
         groups[alike if len(topology.policies) > MOST_SINGLE_POLICIES else index].append(index)
     columns = {"floor_hertz": band.floor_khz * 1e3, "ceiling_hertz": band.ceiling_khz * 1e3}
-    columns["effective_ceiling_hertz"] = hindrances.effective_khz(topology, band.ceiling_khz) * 1e3
+    columns["effective_ceiling_hertz"] = hindrances.effective_khz(band.ceiling_khz) * 1e3
     if meter.samples:
         columns["delivered_hertz"] = np.mean([sample.khz for sample in meter.samples], axis=0) * 1e3
         columns["utilisation_ratio"] = topology.mean(np.mean([sample.busy for sample in meter.samples], axis=0))
@@ -52,9 +50,9 @@ def policy_rows(
             "cpus": show_cpus(cpu for policy in policies for cpu in policy.cpus),
             "top_hertz": max(policy.steps_khz[-1] for policy in policies) * 1e3,
             "power_model": meter.power.origins[policies[0].number],
-            "hands_off": sum(policy.number in hands_off for policy in policies),
+            "hands_off": int(hindrances.unsteered[indices].sum()),
             "ceiling_ignored": int(hindrances.ignored[indices].sum()),
-            "limited_by": next((restraints[p.number].cause for p in policies if p.number in restraints), None),
+            "limited_by": next((each.cause for index in indices if (each := hindrances.restraints[index])), None),
         }
         rows.append(row | {name: float(values[indices].mean()) for name, values in columns.items()})
     return rows

@@ -1,108 +1,124 @@
 """A workload's state. Its goal has a view, and whatever the goal cannot know about may overrule that."""
 
 import math
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
 
-from dvfsd.beliefs.load import SATURATED
 from dvfsd.core.arrays import Array
 from dvfsd.core.backend import Backend
-from dvfsd.core.readings import Restraint
-from dvfsd.core.topology import Topology
+from dvfsd.core.readings import SATURATED
+from dvfsd.core.topology import Band
 from dvfsd.core.units import FREQUENCY_KHZ
-from dvfsd.cycle.arbitrate.arbiter import Decision
-from dvfsd.cycle.arbitrate.caps import Caps
+from dvfsd.cycle.apply import Mode
+from dvfsd.cycle.arbitrate import Decision
+from dvfsd.cycle.caps.stage import Ceilings
 from dvfsd.cycle.observe.delivery import Delivery
-from dvfsd.cycle.workload import Workload
+from dvfsd.cycle.place.sharing import Occupancy
+from dvfsd.cycle.standing import Standing
+from dvfsd.cycle.workload import Workload, Workloads
 from dvfsd.goals import Report, State
-from dvfsd.report.evidence import blindness, doubt
-
-
-class Hindrances:
-    """What stands between the bands and the clocks just now. The dictionaries are by policy number."""
-
-    def __init__(self, backend: Backend, delivery: Delivery) -> None:
-        self.hands_off, self.restraints, self.ignored = (
-            backend.hands_off(),
-            delivery.restraints(),
-            delivery.ignored,
-        )
-
-    def effective_khz(self, topology: Topology, ceiling_khz: Array) -> Array:
-        """The ceiling that really holds, whoever set it."""
-        ours = (
-            policy.steps_khz[-1] if policy.number in self.hands_off else khz
-            for policy, khz in zip(topology.policies, ceiling_khz.tolist(), strict=True)
-        )
-        theirs = (self.restraints.get(policy.number, (math.inf,))[0] for policy in topology.policies)
-        return np.array(list(map(min, ours, theirs)), dtype=float)
+from dvfsd.report.evidence import Finding, doubt
 
 
 class Situation(NamedTuple):
-    hindrances: Hindrances
+    """What each stage last gave."""
+
+    workloads: Workloads
+    wanted: Mapping[str, Band]  # by workload, over the policies of its levels
+    occupancy: Occupancy | None
+    caps: Ceilings | None
     decision: Decision
-    capped_by: dict[str, str]  # by workload
-    rest: State | None  # why no goal is at work just now, if none is
+    mode: Mode
+    idle: bool
     celsius: float | None
+    delivery: Delivery
 
 
-def verdict(workload: Workload, report: Report, situation: Situation) -> tuple[State, str]:
-    (hindrances, decision, capped_by, rest, celsius), view = situation, workload.view
-    policies = [
-        p for p, mine in zip(workload.topology.policies, workload.mask[workload.frame], strict=True) if mine
-    ]
-    causes = [hindrances.hands_off[policy.number] for policy in policies if policy.number in hindrances.hands_off]
-    if blind := blindness(workload):
-        return blind
-    if len(causes) == len(policies):
-        return State.HANDS_OFF, f"Its policies are not being steered: {causes[0]}."
-    if rest is State.HOLDBACK and not workload.goal.caps_power:
-        return rest, "The host has its own settings back for a few seconds, to measure the saving."
+class Hindrances:
+    """What stands between the bands and the clocks just now. Each list or array has an entry for each policy."""
+
+    def __init__(self, backend: Backend, delivery: Delivery) -> None:
+        hands_off, restraints, policies = backend.hands_off(), delivery.restraints(), backend.topology.policies
+        self.hands_off = [hands_off.get(policy.number, "") for policy in policies]
+        self.restraints = [restraints.get(policy.number) for policy in policies]
+        self.unsteered, self.ignored = np.array(list(map(bool, self.hands_off)), dtype=bool), delivery.ignored
+        self.restrained_khz = np.array([each.ceiling_khz if each else math.inf for each in self.restraints])
+        self._top_khz = backend.topology.top_khz
+
+    def effective_khz(self, ceiling_khz: Array) -> Array:
+        """The ceiling that really holds, whoever set it."""
+        khz: Array = np.minimum(np.where(self.unsteered, self._top_khz, ceiling_khz), self.restrained_khz)
+        return khz
+
+
+def verdict(
+    workload: Workload, report: Report, standing: Standing, situation: Situation, hindrances: Hindrances
+) -> Finding:
+    is_a_cap, mask = workload.aim.caps_power, workload.mask
+    if standing.fault:
+        outcome = "The last ceiling stays" if is_a_cap else "The band is open"
+        return State.NO_DATA, f"{outcome} for want of measurements: {standing.fault}."
+    if hindrances.unsteered[mask].all():
+        return (
+            State.HANDS_OFF,
+            f"Its policies are not being steered: {hindrances.hands_off[workload.policies[0]]}.",
+        )
+    if situation.mode is Mode.HOLDBACK and not is_a_cap:
+        return State.HOLDBACK, "The host has its own settings back for a few seconds, to measure the saving."
     # A goal with a target of its own may be met beneath any cap.
-    suffers = report.state is not State.MET or workload.aim.goal.target is None
-    if suffers and not workload.goal.caps_power and (restraint := _binding(workload, hindrances)):
-        return State.CAPPED, f"It is held to {FREQUENCY_KHZ.show(restraint.ceiling_khz)} by {restraint.cause}."
-    if workload.aim.max_khz and hindrances.ignored[workload.mask].any():
+    if (report.state is not State.MET or workload.aim.goal.target is None) and not is_a_cap:
+        binding_khz = np.where(
+            hindrances.restrained_khz < _needed_khz(workload, standing, situation),
+            hindrances.restrained_khz,
+            math.inf,
+        )
+        if binding_khz.min() < math.inf and (restraint := hindrances.restraints[binding_khz.argmin()]):
+            return State.CAPPED, f"It is held to {FREQUENCY_KHZ.show(restraint.ceiling_khz)} by {restraint.cause}."
+    if workload.aim.max_khz and hindrances.ignored[mask].any():
         return State.MISSED, "The clock runs above its ceiling, so max_frequency is not held."
-    if workload.name in capped_by:
-        return State.CAPPED, f"It is held below the speed it wants by {capped_by[workload.name]}."
+    if cause := capped_by(workload, standing, situation):
+        return State.CAPPED, f"It is held below the speed it wants by {cause}."
     # A few requests a second leave the CPUs idle, but their latency still counts.
-    serving = workload.goal.reads == "histogram" and view.feed and view.feed.moving
-    if rest is State.IDLE and workload.need is workload.goal.levels.open and not serving:
+    serving = workload.serves and standing.source and standing.source.moving
+    if situation.idle and situation.mode is not Mode.HOLDBACK and standing.is_open and not serving:
         who = "It" if workload.place else "The host"
         return State.IDLE, f"{who} is idle, so the band is open and dvfsd wakes only once a second."
-    if report.state is State.MET and (finding := doubt(workload, report, celsius)):
+    if report.state is State.MET and (finding := doubt(workload, standing, report, situation.celsius)):
         return finding
-    if not workload.place and (decision.band.ceiling_khz[workload.mask] > workload.band.ceiling_khz).any():
+    if (
+        not workload.place
+        and (situation.decision.band.ceiling_khz[mask] > situation.wanted[workload.name].ceiling_khz).any()
+    ):
         return report.state, "Another workload on the same policies needs more speed, and wins."
     if workload.aim.max_khz and report.state in (State.MISSED, State.UNREACHABLE):
         return State.CAPPED, "It is held below the speed it wants by its max_frequency."
     return report.state, report.reason
 
 
-def capping(workload: Workload, caps: Caps, ranks: Array) -> str:
-    """The cap that keeps a workload from the speed that it wants, if one does."""
-    wanted_khz, columns = None, np.arange(len(ranks))
-    for cause, cap_khz in caps.named(unless=workload):
-        wanted_khz = _wanted_khz(workload) if wanted_khz is None else wanted_khz
-        if (cap_khz[ranks, columns][workload.frame] < wanted_khz).any():
-            return cause
+def capped_by(workload: Workload, standing: Standing, situation: Situation) -> str:
+    """The cap of dvfsd's own that keeps a workload from the speed that it wants, if one does."""
+    if not situation.caps:
+        return ""
+    needed_khz, ranks = _needed_khz(workload, standing, situation), situation.decision.ranks
+    for text, khz, power_cap in situation.caps.causes:
+        # The ranks are those of the last decision, which may be from before a priority was taken away.
+        if (
+            power_cap != workload.name
+            and (khz[np.minimum(ranks, len(khz) - 1), np.arange(len(ranks))] < needed_khz).any()
+        ):
+            return text
     return ""
 
 
-def _wanted_khz(workload: Workload) -> Array:
-    """The clock below which each of its policies would hold it back."""
-    busy, (floor_khz, ceiling_khz) = workload.topology.highest(workload.load.busy), workload.band
-    throttled = workload.view.seen and workload.view.seen.throttled
-    wanted_khz: Array = np.where((busy > 0) if throttled else (busy >= SATURATED), ceiling_khz, floor_khz)
-    return wanted_khz * (busy > 0) if workload.place else wanted_khz
-
-
-def _binding(workload: Workload, hindrances: Hindrances) -> Restraint | None:
-    """The lowest restraint that keeps a policy from the speed that the workload wants."""
-    if not hindrances.restraints:
-        return None
-    found = (hindrances.restraints.get(policy.number) for policy in workload.topology.policies)
-    pairs = zip(found, _wanted_khz(workload).tolist(), strict=True)
-    return min((restraint for restraint, khz in pairs if restraint and restraint.ceiling_khz < khz), default=None)
+def _needed_khz(workload: Workload, standing: Standing, situation: Situation) -> Array:
+    """For each of the host's policies, the clock below which it would hold the workload back."""
+    busy, (floor_khz, ceiling_khz) = (
+        workload.levels.topology.highest(standing.busy),
+        situation.wanted[workload.name],
+    )
+    own_khz = np.where(busy > 0 if standing.throttled else busy >= SATURATED, ceiling_khz, floor_khz)
+    needed_khz = np.zeros(len(workload.mask))
+    needed_khz[workload.in_levels] = np.where(busy > 0, own_khz, 0.0) if workload.place else own_khz
+    return needed_khz

@@ -2,6 +2,7 @@
 
 import math
 from collections import deque
+from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -25,12 +26,12 @@ class History:
         self._due, samples = cycle.pace.now + 0.9 * _EVERY_S, cycle.observer.meter.samples
         busy = np.add.reduce([sample.busy for sample in samples]) / len(samples)
         hertz = 1e3 * cycle.backend.topology.per_cpu(samples[-1].khz)
-        seeing = [w for w in cycle.roster.workloads if w.aim.goal.target and not w.view.blind][:_MOST_WORKLOADS]
+        seeing = (w for w in cycle.workloads.running if w.aim.goal.target and not cycle.standing(w).fault)
         point = {
             "watts": sum(cycle.totals.coarse_watts.values()) or None,
             "clock": float(hertz.dot(busy + 1e-6) / (busy + 1e-6).sum()),
             "load": float(busy.mean()),
-            "goals": {workload.name: cycle.reporter.report(workload).value for workload in seeing},
+            "goals": {workload.name: cycle.report(workload).value for workload in islice(seeing, _MOST_WORKLOADS)},
         }
         self._points.append((cycle.pace.now, point))
 

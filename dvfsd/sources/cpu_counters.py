@@ -14,6 +14,7 @@ from dvfsd.sources.pages import Page
 from dvfsd.sources.poller import Poller
 
 _NAMES = ("node_perf_instructions_total", "node_perf_cpucycles_total", "node_perf_cache_misses_total")
+_MOST_CPUS_PER_S = 1000
 _PATTERNS = [
     re.compile(rb'%b\{(?:[^}\n]*,)?cpu="(\d{1,6})"[^}\n]*\}[ \t]+([\d.eE+]+)\s' % name.encode()) for name in _NAMES
 ]
@@ -24,10 +25,13 @@ class CpuCounterPage:
         self._cpus, self._page = [b"%d" % cpu for cpu in cpus], Page(spec)
         self._poller = Poller(self._read, spec.poll_s, beside=self._page.may_be_slow)
         self._last: Array | None = None
+        self._read_at = -math.inf
 
     def poll(self, now: float, wanted: Array) -> Counts | None:
-        if not (polled := self._poller.poll(now)):
+        # The page grows with the host, so on a large one it is parsed less often.
+        if 0 <= now - self._read_at < len(self._cpus) / _MOST_CPUS_PER_S or not (polled := self._poller.poll(now)):
             return None
+        self._read_at = now
         before, self._last = self._last, polled[0]
         if before is None or before.shape != self._last.shape:
             return Counts(*np.full((2, len(self._cpus)), math.nan))

@@ -3,7 +3,7 @@
 from bisect import bisect_left
 from dataclasses import replace
 
-from dvfsd.goals import GOALS, GoalSpec
+from dvfsd.goals import GoalSpec
 from dvfsd_sim.compare import Comparison, play_dvfsd, play_rival
 from dvfsd_sim.kernel import KERNEL_GOVERNORS
 from dvfsd_sim.outcome import of_simulation
@@ -90,7 +90,7 @@ def _best_fixed(scenario: Scenario, seed: int, host: Plant) -> Plant:
 
 def _cap(scenario: Scenario) -> GoalSpec | None:
     goal = scenario.workload.aim.goal
-    return goal if GOALS[goal.name].caps_power else None
+    return goal if goal.name == "power" else None
 
 
 def _goal(program: Program) -> GoalSpec:

@@ -19,7 +19,10 @@ class SimPrograms:
         tenants = plant.tenants if isinstance(plant, SharedPlant) else []
         self._tenants = {tenant.program.unit: tenant for tenant in tenants}
 
-    def find(self, name: Name) -> list[Place]:
+    def finder(self) -> Callable[[Name], list[Place]]:
+        return self._find
+
+    def _find(self, name: Name) -> list[Place]:
         pattern = name.text.rpartition("/")[2]
         units = [unit for unit in self._tenants if fnmatchcase(unit, pattern)] if self._tenants else [name.text]
         return [Place(unit, unit, frozenset(range(self._count))) for unit in units]
@@ -44,7 +47,7 @@ class _Watch:
 
     def read(self, now: float) -> Usage:
         before_s, self._last_s = self._last_s, self._totals_s()
-        return Usage(self._by_cpu(self._last_s - before_s))
+        return Usage(dict(enumerate(self._by_cpu(self._last_s - before_s).tolist())))
 
     def close(self) -> None:
         """Nothing is held."""

@@ -4,12 +4,11 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TypeAlias
 
-from dvfsd.config import Config, PowerConfig, WorkloadConfig, read_workload
+from dvfsd.config import GOAL_KEYS, Config, PowerConfig, WorkloadConfig, read_workload
 from dvfsd.config.power_table import read_power_table
 from dvfsd.core import units
 from dvfsd.core.errors import ConfigError
 from dvfsd.core.readings import PowerTable, SourceSpec
-from dvfsd.goals import GOALS
 from dvfsd.inputs.document import Section, flag, one_of, suggestion, text
 from dvfsd.inputs.surface import Surface, read_surface
 from dvfsd.inputs.trace import Trace, read_trace
@@ -165,7 +164,7 @@ def replaying(scenario: Scenario, surface: Surface) -> Scenario:
 def check_scenario(scenario: Scenario) -> Scenario:
     if scenario.programs:
         return _check_shared(scenario)
-    goal = GOALS[scenario.workload.aim.goal.name]
+    goal = GOAL_KEYS[scenario.workload.aim.goal.name]
     if scenario.load.job_rate and goal.reads == "histogram":
         raise ConfigError(
             f"scenario {scenario.name}: an always-busy job has no request latency; choose another goal"
@@ -200,7 +199,7 @@ def _check_shared(scenario: Scenario) -> Scenario:
         raise ConfigError(f"{place}: give threads to all programs but one, and move_every only to the whole host")
     if sum(program.load.threads or 1 for program in programs) > cluster.cpus:
         raise ConfigError(f"{place}: it has more threads than CPUs; add CPUs to the [[cluster]]")
-    if not scenario.workload.unit and GOALS[scenario.workload.aim.goal.name].reads:
+    if not scenario.workload.unit and GOAL_KEYS[scenario.workload.aim.goal.name].reads:
         raise ConfigError(f"{place}: [workload] has no program to measure; move that goal into a [[program]]")
     for program in programs:
         if program.workload:
@@ -228,7 +227,7 @@ def _read_program(section: Section, number: int) -> Program:
     workload = read_workload(section.table("workload"), program.name, simulated=True)
     if source := workload.aim.source:
         # Its own counts, or the CPUs' where the goal can do with those.
-        location = GOALS[workload.aim.goal.name].default_source or f"simulated:{program.name}"
+        location = GOAL_KEYS[workload.aim.goal.name].default_source or f"simulated:{program.name}"
         workload = replace(workload, aim=replace(workload.aim, source=replace(source, location=location)))
     return replace(program, workload=replace(workload, cpus=None, unit=program.unit))
 

@@ -5,10 +5,9 @@ from dataclasses import replace
 import numpy as np
 
 from dvfsd.analysis.recording import Recorded
-from dvfsd.beliefs.load import SATURATED
 from dvfsd.config import WorkloadConfig
 from dvfsd.core.errors import DvfsdError
-from dvfsd.core.readings import PowerTable
+from dvfsd.core.readings import SATURATED, PowerTable
 from dvfsd.inputs.trace import Trace
 from dvfsd_sim.scenario import Cluster, Load, Scenario, check_scenario
 

@@ -3,15 +3,22 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from dvfsd.beliefs.balance import Balance, Samples
 from dvfsd.beliefs.load import Load
+
+
+def spread(balance, reviews, seconds=1.0):
+    """`reviews` is each one's busy shares, as [review, step, CPU]."""
+    for busy in reviews:
+        balance.update(Samples(seconds, busy, np.ones_like(busy), busy.mean(axis=0)), 1e-3)
 
 
 def follow(load, samples, step_s=0.1, began=0.0):
     """Yields after each step, with a review each second or after each longer step."""
     for k, busy in enumerate(samples, 1):
-        load.update(began + k * step_s, step_s, np.atleast_1d(busy), np.ones(np.size(busy)))
+        load.update(began + k * step_s, step_s, float(np.sum(busy)))
         if k % max(round(1 / step_s), 1) == 0:
-            load.review()
+            load.learn_noise()
         yield
 
 
@@ -21,7 +28,7 @@ def test_the_error_bar_holds_the_truth_whatever_the_noise_and_the_drift(drift, n
     for _ in range(3000):
         truth.append(0.45 + 0.99 * (truth[-1] - 0.45) + drift * random.normal())
     samples = np.array(truth) + random.normal(0, noise, len(truth))
-    seen = np.array([(load.level, load.deviation) for _ in follow(load, samples.clip(0, 0.9))])[300:]
+    seen = np.array([(load.level, load.deviation()) for _ in follow(load, samples.clip(0, 0.9))])[300:]
     errors = abs(seen[:, 0] - np.clip(truth, 0, 0.9)[300:])
     assert np.mean(errors < 2 * seen[:, 1]) > 0.9
     assert np.median(seen[:, 1]) < noise + drift
@@ -50,29 +57,32 @@ def test_a_lull_counts_for_little_in_the_typical_load():
 def test_saturation_does_not_lower_the_load():
     load = Load(1)
     list(follow(load, [0.9] * 50))
-    load.update(5.1, 0.1, np.ones(1), np.full(1, 0.5))
+    load.update(5.1, 0.1, 0.5, saturated=True)
     assert load.level == pytest.approx(0.9, abs=0.01)
 
 
 @pytest.mark.parametrize("working", [1, 3, 8])
 def test_it_knows_how_many_cpus_share_the_load(working):
-    load, random = Load(8), np.random.default_rng(0)
-    list(follow(load, random.normal(0.4, 0.1, (300, 8)).clip(0, 1) * (np.arange(8) < working)))
-    assert load.servers == pytest.approx(working, rel=0.05)
+    balance, random = Balance(8), np.random.default_rng(0)
+    spread(balance, random.normal(0.4, 0.1, (30, 10, 8)).clip(0, 1) * (np.arange(8) < working))
+    assert balance.servers == pytest.approx(working, rel=0.05)
 
 
 def test_long_steps_that_average_bursts_away_do_not_erase_the_spread():
-    load, random = Load(1), np.random.default_rng(0)
-    list(follow(load, random.normal(0.5, 0.1, 600)))
-    before = load.spread
+    balance, random = Balance(1), np.random.default_rng(0)
+    spread(balance, random.normal(0.5, 0.1, (60, 10, 1)))
+    before = balance.burstiness
     assert before == pytest.approx(0.11, rel=0.2)
     # As in a holdback.
-    list(follow(load, random.normal(0.5, 0.017, 4), 3.5, 60.0))
-    assert load.spread == pytest.approx(before, rel=0.1)
+    spread(balance, random.normal(0.5, 0.017, (4, 1, 1)), 3.5)
+    assert balance.burstiness == pytest.approx(before, rel=0.1)
 
 
 @given(st.lists(st.floats(0, 1), min_size=1, max_size=60), st.floats(0.01, 5))
 def test_any_samples_leave_a_finite_belief(samples, step_s):
-    load = Load(1)
-    for _ in follow(load, samples, step_s):
-        assert np.isfinite([load.level, load.trend, load.doubt(0.1), load.servers, load.spread]).all()
+    load, balance = Load(1), Balance(1)
+    for busy, _ in zip(samples, follow(load, samples, step_s), strict=True):
+        spread(balance, np.full((1, 2, 1), busy), step_s)
+        assert np.isfinite(
+            [load.level, load.trend, load.deviation(0.1), balance.servers, balance.burstiness]
+        ).all()

@@ -3,9 +3,9 @@ import math
 import numpy as np
 import pytest
 
-from dvfsd.beliefs.curve import SCALE
+from dvfsd.beliefs.layout import SCALE
 from dvfsd.beliefs.levels import Levels, Setting
-from dvfsd.beliefs.programs import Programs
+from dvfsd.beliefs.phases import Phases
 from dvfsd.beliefs.rate import Rate
 from dvfsd.core.readings import Reading
 from dvfsd.core.topology import Policy, Topology
@@ -85,7 +85,7 @@ class Host:
 
     def __init__(self, programs, seed=0):
         self.programs, self.random = list(programs), np.random.default_rng(seed)
-        self.model, self.steps = Programs(LEVELS, len(programs)), 0
+        self.model, self.steps = Phases(LEVELS, len(programs)), 0
 
     def run(self, steps):
         for self.steps in range(self.steps, self.steps + steps):  # noqa: B020
@@ -98,7 +98,7 @@ class Host:
         model, state = self.model, self.model.layout.core.start + 2
         for program, (top, stall) in zip(model.running, self.programs, strict=True):
             for index, true in ((SCALE, top), (state, math.log(speed(2, stall)))):
-                yield (model.x[program, index] - true) / math.sqrt(model.P[program, index, index])
+                yield (model.known[program].x[index] - true) / math.sqrt(model.known[program].P[index, index])
 
 
 def test_a_program_is_followed_to_another_cpu_and_known_when_it_returns():

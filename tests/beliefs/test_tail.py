@@ -3,7 +3,9 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from dvfsd.beliefs.tail import Tail, Work, mean_wait
+from dvfsd.beliefs.queueing import mean_wait
+from dvfsd.beliefs.request_time import RequestTime
+from dvfsd.beliefs.tail import Tail
 
 
 @pytest.mark.parametrize("utilisation", [0.2, 0.5, 0.8])
@@ -19,7 +21,7 @@ def test_more_load_never_waits_less_even_past_saturation(utilisation, more, serv
 
 @pytest.mark.parametrize("gamma", [0.3, 1.0])
 def test_the_answer_to_the_clock_is_learned(gamma):
-    work, random = Work(), np.random.default_rng(0)
+    work, random = RequestTime(), np.random.default_rng(0)
     for clock in random.uniform(0.4, 1.0, 300):
         work.update(1.0, 500, 500 * 0.004 * clock**-gamma * random.lognormal(0, 0.05), clock)
     assert work.seconds(np.array([1.0, 0.5])) == pytest.approx([0.004, 0.004 * 2**gamma], rel=0.1)

@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from dvfsd import ConfigError, load_config
-from dvfsd.goals import GOALS
+from dvfsd.config import GOAL_KEYS
 from harness import REPOSITORY, THROUGHPUT, config
 
 
@@ -16,7 +16,7 @@ def test_an_empty_file_means_demand_everywhere(tmp_path):
     assert (workload.aim.goal.name, workload.cpus) == ("demand", None)
 
 
-@pytest.mark.parametrize("goal", GOALS)
+@pytest.mark.parametrize("goal", GOAL_KEYS)
 def test_each_goal_has_a_valid_example(goal):
     assert load_config(REPOSITORY / f"configs/{goal}.toml").effective_workloads[0].aim.goal.name == goal
 
@@ -95,7 +95,7 @@ KEYS = st.sampled_from(
         "on_battery",
     ]
 )
-WORDS = st.sampled_from([*GOALS, "5%", "1s", "0-3", "http://[", "perf:x", "disk:", "a{b=~'('}", "", "\0"])
+WORDS = st.sampled_from([*GOAL_KEYS, "5%", "1s", "0-3", "http://[", "perf:x", "disk:", "a{b=~'('}", "", "\0"])
 
 
 @given(
@@ -104,7 +104,7 @@ WORDS = st.sampled_from([*GOALS, "5%", "1s", "0-3", "http://[", "perf:x", "disk:
 def test_any_values_give_a_configuration_or_a_config_error(tmp_path, keys):
     lines = "".join(f"{key} = {json.dumps(value)}\n" for key, value in keys.items())
     with suppress(ConfigError):
-        assert config(tmp_path, f"[[workload]]\n{lines}").workloads[0].aim.goal.name in GOALS
+        assert config(tmp_path, f"[[workload]]\n{lines}").workloads[0].aim.goal.name in GOAL_KEYS
 
 
 @pytest.mark.parametrize("space", ["\xa0", "\u202f", "\u200b "])

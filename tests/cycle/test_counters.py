@@ -44,7 +44,7 @@ def test_a_reading_that_knows_no_program_does_not_send_the_state_back_to_startin
         known = []
         for load in [[0.04, 0.04]] * 6 + [[0.0, 1.0]] * 6:
             tree.play(daemon.step, 0.1, load)
-            known.append(bool(daemon._cycle.roster.workloads[0].goal._tracked.active))
+            known.append(bool(daemon._cycle.planner._rows[0].goal._speeds.running))
             assert state(daemon) == "met"
         assert not all(known)
 

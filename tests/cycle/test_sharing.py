@@ -131,7 +131,7 @@ def test_beliefs_outlive_a_restart_and_a_new_target(host):
     host.start("app.service", [0])
     with daemon_on(host, goal("app.service")) as daemon:
         rates(host, daemon)
-        beliefs = daemon._cycle.roster.workloads[0].beliefs
+        load = daemon._cycle.planner._controllers["app"].goal.load
         host.stop("app.service")
         rates(host, daemon, 4)
         assert (state(daemon), host.ceilings_khz()) == ("idle", [TOP_KHZ] * 6)
@@ -139,7 +139,7 @@ def test_beliefs_outlive_a_restart_and_a_new_target(host):
         daemon.reload(config(host.root, goal("app.service", 700)))
         assert rows(daemon)["app"]["estimates"]["top_rate_per_second"]["value"] == pytest.approx(1000, rel=0.05)
         rates(host, daemon, 3)
-        assert daemon._cycle.roster.workloads[0].beliefs is beliefs
+        assert daemon._cycle.planner._controllers["app"].goal.load is load
         assert rates(host, daemon) == pytest.approx([700], rel=0.02)
 
 

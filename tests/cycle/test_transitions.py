@@ -33,9 +33,9 @@ def random_config(chance, root):
 
 def checked_step(kernel, cycle, now):
     wake = cycle.step(now)
-    for workload in cycle.roster.workloads:
-        aim, capped = workload.aim, workload.goal.caps_power or workload.aim.max_celsius
-        for floor_khz, ceiling_khz in map(kernel.limits, workload.topology.cpus.tolist()):
+    for workload in cycle.workloads.running:
+        aim, capped = workload.aim, workload.aim.caps_power or workload.aim.max_celsius
+        for floor_khz, ceiling_khz in map(kernel.limits, workload.levels.topology.cpus.tolist()):
             assert floor_khz >= (aim.min_khz or 0) or capped
             assert ceiling_khz <= (aim.max_khz or TOP_KHZ)
             # While dvfsd sleeps, nothing would raise a ceiling that the load outgrew.

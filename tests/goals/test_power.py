@@ -3,10 +3,9 @@ import math
 import numpy as np
 import pytest
 
-from dvfsd.beliefs.noise import TOLERANCE
-from dvfsd.core.readings import PowerTable
-from dvfsd.goals._guard import CapGuard
-from dvfsd.goals.power import Power
+from dvfsd.core.readings import TOLERANCE, PowerTable
+from dvfsd.cycle.caps.limiter import Limiter
+from dvfsd.cycle.caps.power_law import PowerLaw
 from dvfsd_sim.backend import SimBackend
 from dvfsd_sim.compare import compare, play_dvfsd
 from dvfsd_sim.scenario import Cluster
@@ -44,7 +43,7 @@ def test_the_guard_lowers_the_ceiling_on_any_plant_whatever_else_is_misread(seed
     random = np.random.default_rng(seed)
     watts = np.cumsum(random.exponential(1, random.integers(3, 32)) ** 3) + 10
     cap, delay, top = random.uniform(watts[0], watts[-1] / 1.03), random.integers(0, 4), len(watts) - 1
-    guard, levels, over_s = CapGuard(cap, top), [top] * (delay + 1), 0.0
+    guard, levels, over_s = Limiter(cap, top), [top] * (delay + 1), 0.0
     for _ in range(600):
         true = watts[levels[-delay - 1]]
         reading = true if random.random() > 0.05 else random.choice([math.nan, -1.0, math.inf, 1e12, 3 * true])
@@ -81,7 +80,7 @@ def test_a_cap_holds_on_random_machines_with_wrong_clocks_and_late_limits(seed, 
 
 
 def test_a_goal_that_fails_at_every_step_still_comes_under_the_cap(monkeypatch):
-    monkeypatch.setattr(Power, "_replan", lambda goal: 1 / 0)
+    monkeypatch.setattr(PowerLaw, "_replan", lambda goal: 1 / 0)
     chosen = scenario("late", seconds=20)
     plant, _ = play_dvfsd(chosen)
     assert (plant.marks[-1].joules - plant.marks[5].joules) / 15 < 15.3

@@ -30,12 +30,12 @@ def programs_of(root, cpus=range(4)):
 
 
 def unit_cpus(sysfs, unit):
-    return next((place.cpus for place in programs_of(sysfs.root).find(Name("unit", unit))), None)
+    return next((place.cpus for place in programs_of(sysfs.root).finder()(Name("unit", unit))), None)
 
 
 def watching(tree, unit):
     programs = programs_of(tree.root)
-    (place,) = programs.find(Name("unit", unit))
+    (place,) = programs.finder()(Name("unit", unit))
     watch = programs.watch(place, "auto")
     watch.read(tree.now)
     return watch
@@ -74,7 +74,7 @@ def test_a_users_own_units_add_nothing_to_a_glob(tmp_path):
     tree = SharedTree(tmp_path, 4)
     for path in ("job@1.service", "job@2.service", f"{USER}/app.slice/job@3.service"):
         tree.start(path, [0])
-    found = programs_of(tmp_path).find(Name("unit", "job@*.service"))
+    found = programs_of(tmp_path).finder()(Name("unit", "job@*.service"))
     assert [place.label for place in found] == ["job@1.service", "job@2.service"]
 
 
@@ -129,7 +129,7 @@ def test_a_real_process_is_followed_with_children_that_have_ended():
     programs = programs_of(Path("/"), sorted(os.sched_getaffinity(0)))
     with subprocess.Popen([sys.executable, "-c", script], stdin=-1, stdout=-1, bufsize=0) as parent:
         parent.stdout.readline()
-        (place,) = programs.find(Name("process", str(parent.pid)))
+        (place,) = programs.finder()(Name("process", str(parent.pid)))
         watch = programs.watch(place, "auto")
         watch.read(0.0)
         parent.stdin.write(b"\n")
@@ -137,7 +137,7 @@ def test_a_real_process_is_followed_with_children_that_have_ended():
         usage = watch.read(1.0)
         parent.stdin.write(b"\n")
     assert 0.25 < usage.seconds.sum() + usage.unplaced_s < 0.5
-    assert programs.find(Name("process", str(os.getpid())))[0].contains(place)
+    assert programs.finder()(Name("process", str(os.getpid())))[0].contains(place)
 
 
 def test_counters_are_too_dear_for_any_cpu_that_switches_often():

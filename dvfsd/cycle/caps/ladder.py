@@ -39,4 +39,4 @@ class Ladder:
     def highest_within(self, other_khz: Array) -> int:
         """The highest rung that gives the first and the last rank no more than another ladder's ceilings did."""
         ends_khz = self._base.khz[self._by_rank[:, [0, -1]]].max(axis=2)
-        return max(np.count_nonzero((ends_khz <= other_khz[[0, -1]].max(axis=1)).all(axis=1)) - 1, 0)
+        return max(int((ends_khz <= other_khz[[0, -1]].max(axis=1)).all(axis=1).sum()) - 1, 0)

@@ -1,23 +1,20 @@
 """One power cap at work: what it observes, and what it does when its meter or its own code fails."""
 
-import math
-
 import numpy as np
 
-from dvfsd.beliefs.load import Load
 from dvfsd.beliefs.levels import Setting
+from dvfsd.beliefs.load import Load
 from dvfsd.core.arrays import Array
-from dvfsd.core.horizons import REVIEW_S
 from dvfsd.core.logs import Problems, fault_of
 from dvfsd.core.readings import TOLERANCE
 from dvfsd.cycle.caps.ladder import Ladder
 from dvfsd.cycle.caps.power_law import PowerLaw
 from dvfsd.cycle.observe.host import Observer, Seen
-from dvfsd.cycle.observe.view import Instructions
 from dvfsd.cycle.observe.meter import COARSE_S
-from dvfsd.goals import Report
+from dvfsd.cycle.observe.view import Instructions
 from dvfsd.cycle.standing import Standing
 from dvfsd.cycle.workload import Workload
+from dvfsd.goals import Report
 
 _METER_PATIENCE_S = 2.5
 
@@ -25,14 +22,16 @@ _METER_PATIENCE_S = 2.5
 class PowerCap:
     """It covers all the work on its packages, whoever does it."""
 
-    def __init__(self, workload: Workload, ranks: int, interval_s: float, observer: Observer, problems: Problems) -> None:
+    def __init__(
+        self, workload: Workload, ranks: int, interval_s: float, observer: Observer, problems: Problems
+    ) -> None:
         self.workload, self.ladder = workload, Ladder(workload.levels, ranks)
         self._interval_s, self._power, self._problems = interval_s, observer.meter.power, problems
         self._packages = np.unique(workload.host.package_index[workload.mask]).tolist()
         self._instructions = Instructions(workload, observer.counters.totals)
-        self.busy: Array = np.zeros(len(workload.levels.topology.cpus))  # of each CPU, at the last review
-        self._load = Load(len(self.busy))  # only to be reported
-        self._unmetered_s, self._review_at = 0.0, -math.inf
+        self._busy: Array = np.zeros(len(workload.levels.topology.cpus))  # of each CPU, at the last review
+        self._load = Load(len(self._busy))  # only to be reported
+        self._unmetered_s = 0.0
         self._reported: tuple[float, Report] | None = None
         self._start(self.ladder.levels.top.core)
 
@@ -52,12 +51,13 @@ class PowerCap:
             self._reported = None
         self.law.retarget(cap_watts)
 
-    def observe(self, seen: Seen) -> None:
+    def review_load(self, seen: Seen) -> float:
+        """Returns the share of its busiest CPU."""
         sample, cpus = seen.sample, self.workload.cpus_in_levels
-        if sample.now >= self._review_at or sample.now < self._review_at - REVIEW_S:
-            self._review_at, self.busy = sample.now + REVIEW_S - self._interval_s / 2, sample.busy[cpus]
-            self._load.update(sample.now, sample.seconds, float(self.busy.dot(seen.clocks[cpus])))
-            self._load.learn_noise()
+        self._busy = sample.busy[cpus]
+        self._load.update(sample.now, sample.seconds, float(self._busy.dot(seen.clocks[cpus])))
+        self._load.learn_noise()
+        return float(self._busy.max())
 
     def hold(self, seen: Seen, *, idle: bool) -> None:
         """Without a reading, the last ceiling stays."""
@@ -74,9 +74,13 @@ class PowerCap:
                 self.law.rest(sample.seconds, watts)
             elif watts > 0:
                 busy = sample.busy[self.workload.cpus_in_levels]
-                self.law.step(sample.seconds, watts, busy, self._in_force(seen, busy), self._instructions_per_s(seen))
+                self.law.step(
+                    sample.seconds, watts, busy, self._in_force(seen, busy), self._instructions_per_s(seen)
+                )
         except Exception as error:
-            self._problems.report("internal", subject, f"{fault_of(error, self._problems)}. The cap starts again", count=False)
+            self._problems.report(
+                "internal", subject, f"{fault_of(error, self._problems)}. The cap starts again", counted=True
+            )
             # Even a law that failed at every step would so bring the power under the cap.
             rung = self.law.setting.core
             self._start(max(rung - 1, 0) if watts > TOLERANCE * self.law.cap_watts else rung)
@@ -92,7 +96,7 @@ class PowerCap:
 
     def standing(self) -> Standing:
         load, is_open = self._load, self.law.setting == self.ladder.levels.top
-        return Standing(self.busy, (load.level, load.deviation()), load.monitor, is_open, self._fault)
+        return Standing(self._busy, (load.level, load.deviation()), load.monitor, is_open, self._fault)
 
     def close(self) -> None:
         for kind in ("sensor", "internal"):

@@ -76,7 +76,9 @@ class PowerLaw:
             self._window_s, self._debt_joules, self._bias_watts = WINDOW_S, 0.0, 0.0
         self.cap_watts = self._limiter.cap = cap_watts
 
-    def step(self, seconds: float, watts: float, busy: Array, in_force: Setting, instructions_per_s: float) -> None:
+    def step(
+        self, seconds: float, watts: float, busy: Array, in_force: Setting, instructions_per_s: float
+    ) -> None:
         self._mean.add(seconds, watts * seconds, seconds)
         self._writes.earn(seconds)
         self._limiter.update(seconds, watts, in_force.core)
@@ -176,7 +178,9 @@ class PowerLaw:
         if wanted != now and self._writes.spend(urgent=wanted.core < now.core or bool(means[wanted] < means[now])):
             self.setting = wanted
         until_s = left_s if self._planned == self._beyond and self._beyond_s else WINDOW_S - self._window_s
-        step_s = min(pace_s(self._interval_s, self._watts.calm_s, self._watts.noise), _MOST_INTERVALS * self._interval_s)
+        step_s = min(
+            pace_s(self._interval_s, self._watts.calm_s, self._watts.noise), _MOST_INTERVALS * self._interval_s
+        )
         # Equal steps to the end of the dwell, so that none is too short to measure.
         self.next_s = max(until_s / max(round(until_s / step_s), 1), _SHORTEST_DWELL_S)
 

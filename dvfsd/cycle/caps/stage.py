@@ -31,24 +31,28 @@ class Ceilings(NamedTuple):
 
 
 class Caps:
-    def __init__(self, workloads: Workloads, backend: Backend, observer: Observer, before: "Caps | None") -> None:
-        """A cap goes on from the one that had its name `before`, so that none lapses."""
-        self._workloads, self._backend, self._limits = workloads, backend, _frequency_limits(workloads)
-        old_powers, old_heats = (dict(before._powers), before._heats) if before else ({}, {})
+    def __init__(self, backend: Backend) -> None:
+        self._backend = backend
         self._powers: dict[str, PowerCap] = {}
+        self._heats: dict[str, HeatCap] = {}
+        self.celsius: float | None = None
+
+    def cover(self, workloads: Workloads, observer: Observer) -> None:
+        """These workloads' caps, in place of the last. Each goes on from the one of its name, so that none lapses."""
+        self._workloads, self._limits = workloads, _frequency_limits(workloads)
+        old_powers, old_heats, self._powers, self._heats = self._powers, self._heats, {}, {}
         for workload in workloads.power_caps:
             self._powers[workload.name] = self._power_cap(workload, observer, old_powers.pop(workload.name, None))
         for gone in old_powers.values():
             gone.close()
-        self._heats: dict[str, HeatCap] = {}
         for workload in workloads.running:
             if limit_celsius := workload.aim.max_celsius:
                 self._heats[workload.name] = cap = HeatCap(workloads.topology, workload.mask, limit_celsius)
                 if workload.name in old_heats:
                     cap.take_over(old_heats[workload.name])
-        self.celsius: float | None = before.celsius if before and self._heats else None
         if not self._heats:
-            backend.problems.forget("sensor", "temperature")
+            self.celsius = None
+            self._backend.problems.forget("sensor", "temperature")
         self.need_steps = bool(self._powers or self._heats)  # even while no goal is steered
         self.ceilings = self._ceilings()
 
@@ -56,13 +60,9 @@ class Caps:
         """Masks of the CPUs whose hardware counters are wanted."""
         return [cap.workload.cpu_mask for cap in self._powers.values() if cap.law.wants_counts]
 
-    def observe(self, seen: Seen) -> None:
-        for cap in self._powers.values():
-            cap.observe(seen)
-
-    def busiest(self) -> float:
-        """The share of the busiest CPU that any power cap covers."""
-        return max((float(cap.busy.max()) for cap in self._powers.values()), default=0.0)
+    def review_load(self, seen: Seen) -> float:
+        """Returns the share of the busiest CPU that any power cap covers."""
+        return max((cap.review_load(seen) for cap in self._powers.values()), default=0.0)
 
     def hold(self, seen: Seen, *, review: bool, idle: bool) -> bool:
         """Returns whether the ceilings may have changed."""
@@ -111,16 +111,20 @@ class Caps:
         return True
 
     def _ceilings(self) -> Ceilings | None:
-        topology, causes, uncore_khz = self._workloads.topology, [], {}
+        topology, causes, uncore_khz = self._workloads.topology, [], dict[int, float]()
         shape = len(self._workloads.priorities), len(topology.policies)
         for name, cap in self._powers.items():
             workload, khz = cap.workload, np.full(shape, math.inf)
             khz[:, workload.mask] = cap.ceilings_khz[:, workload.mask[workload.in_levels]]
             causes.append(Cause(f"the power cap of {workload.subject}", khz, name))
-            uncore_khz |= dict.fromkeys(workload.uncores, float(workload.levels.uncore_khz[cap.law.setting.uncore]))
+            uncore_khz |= dict.fromkeys(
+                workload.uncores, float(workload.levels.uncore_khz[cap.law.setting.uncore])
+            )
         for name, heat in self._heats.items():
             if heat.ceiling_khz is not None:
-                causes.append(Cause(f"the temperature limit of workload {name!r}", np.broadcast_to(heat.ceiling_khz, shape)))
+                causes.append(
+                    Cause(f"the temperature limit of workload {name!r}", np.broadcast_to(heat.ceiling_khz, shape))
+                )
         if self._limits:
             causes.append(Cause("a max_frequency", np.broadcast_to(self._limits.ceiling_khz, shape)))
         if not causes:
@@ -137,7 +141,11 @@ def _frequency_limits(workloads: Workloads) -> Band | None:
     if not (workloads.programs and any(w.aim.min_khz or w.aim.max_khz for w in workloads.running)):
         return None
     topology = workloads.topology
-    floor_khz, own_khz, rest_khz = topology.bottom_khz.copy(), topology.top_khz.copy(), np.zeros(len(topology.policies))
+    floor_khz, own_khz, rest_khz = (
+        topology.bottom_khz.copy(),
+        topology.top_khz.copy(),
+        np.zeros(len(topology.policies)),
+    )
     for workload in workloads.running:
         mask = workload.mask
         lowest_khz, highest_khz = (khz[mask[workload.in_levels]] for khz in workload.levels.open_band)

@@ -6,7 +6,6 @@ from dvfsd.config import Config, WorkloadConfig
 from dvfsd.core.backend import Backend
 from dvfsd.core.errors import ConfigError
 from dvfsd.core.units import FREQUENCY_KHZ, show_cpus
-from dvfsd.goals import GOALS
 
 # A range that is shown as ending at 3.2 GHz may end at 3,199,998 kHz.
 _ROUNDING_KHZ = 5_000
@@ -49,6 +48,6 @@ def _workload_problems(workload: WorkloadConfig, config: Config, backend: Backen
         if aim and aim.max_khz and aim.max_khz < lowest_khz - _ROUNDING_KHZ:
             yield f"{table}max_frequency: these CPUs go no lower than {FREQUENCY_KHZ.show(lowest_khz)}; raise it"
     metered = {policy.package for policy in policies} <= backend.metered_packages() or config.sensors.meters
-    capped = any(aim and GOALS[aim.goal.name].caps_power for aim in (workload.aim, workload.battery_aim))
+    capped = any(aim and aim.caps_power for aim in (workload.aim, workload.battery_aim))
     if capped and not (workload.unit or workload.cgroup or workload.container) and not metered:
         yield "goal: a power cap needs a readable RAPL counter or hwmon meter; run as root, or see `dvfsd doctor`"

@@ -1,59 +1,65 @@
 """From what was declared to what is running: a glob makes one workload of each match."""
 
-import re
+from collections.abc import Sequence
 from dataclasses import replace
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
-from dvfsd.config import Aim, WorkloadConfig
+from dvfsd.config import WorkloadConfig
+from dvfsd.core.backend import Backend
 from dvfsd.core.errors import PresenceError
-from dvfsd.core.program import Place, Programs
+from dvfsd.core.logs import fault_of, printable
+from dvfsd.core.program import Place
+from dvfsd.cycle.declare.substitution import filled
+
+# The programs that a workload's name finds, or why that is not known.
+Found: TypeAlias = list[Place] | str
 
 
 class Match(NamedTuple):
     config: WorkloadConfig
     place: Place | None  # None if it names no program, or if none of that name is running
-    fault: str = ""  # why it is not known whether it is
+    fault: str = ""  # why it cannot be steered for
 
 
-def matches(config: WorkloadConfig, programs: Programs) -> list[Match]:
-    name = config.program
-    try:
-        places = programs.find(name) if name else []
-    except PresenceError as error:
-        return [Match(config, None, str(error))]
-    if config.tenant:
-        places = [place._replace(is_tenants=True) for place in places]
-    if not (name and name.is_glob and places):
-        return [Match(config, places[0] if places else None)]
-    return [Match(_for_match(config, place.label), place) for place in places]
+def look_for(configs: Sequence[WorkloadConfig], backend: Backend) -> list[Found]:
+    """With one look at the host."""
+    find, found = backend.programs.finder(), list[Found]()
+    for config in configs:
+        try:
+            found.append(find(config.program) if config.program else [])
+        except Exception as error:
+            found.append(fault_of(error, backend.problems))
+    return found
 
 
-def among(tenants: Match, others: list[Match]) -> Match:
+def matches(config: WorkloadConfig, places: Found) -> list[Match]:
+    if isinstance(places, str):
+        return [Match(config, None, places)]
+    if config.program and config.program.is_glob and places:
+        return [_of_glob(config, place) for place in places]
+    return [Match(config, places[0] if places else None)]
+
+
+def tenants_match(config: WorkloadConfig, place: Place, others: list[Match]) -> Match:
     """A user's program keeps the priority that it would have had with no goal. A pod has the cluster's."""
-    config, place, _ = tenants
-    assert place and config.tenant
-    # What the administrator has named too is watched once.
-    place = next((p for _, p, _ in others if p and p.path == place.path), place)
-    if config.tenant.origin != "kubernetes":
-        around = [(len(p.path), c.priority) for c, p, _ in others if p and (p is place or p.contains(place))]
+    tenant = config.tenant
+    assert tenant
+    if tenant.origin != "kubernetes":
+        around = [
+            (len(p.path), c.priority) for c, p, _ in others if p and (p.key == place.key or p.contains(place))
+        ]
         covering = [c.priority for c, p, _ in others if not p and not place.cpus.isdisjoint(c.cpus or place.cpus)]
         config = replace(config, priority=max(around)[1] if around else min([0, *covering]))
-    return Match(config, place)
+    # What the administrator has named too is watched once, and as closely as the administrator's programs are.
+    if any(other and other.key == place.key for _, other, _ in others):
+        return Match(config, place)
+    return Match(config, place._replace(tenant=tenant.namespace or f"user {tenant.uid}"))
 
 
-def _for_match(config: WorkloadConfig, label: str) -> WorkloadConfig:
-    """As in a unit file, %n in a source or a metric is the match's own name, and %i its instance."""
-    whole = label.rpartition("/")[2]
-    words = {"%n": whole, "%i": whole.rpartition(".")[0].partition("@")[2]}
-
-    def filled(aim: Aim) -> Aim:
-        if not (source := aim.source):
-            return aim
-        texts = {key: getattr(source, key) for key in ("location", "metric", "query")}
-        changes = {
-            key: re.sub("%[ni]", lambda found: words[found[0]], text) for key, text in texts.items() if text
-        }
-        return replace(aim, source=replace(source, **changes))  # type: ignore[arg-type]
-
-    battery_aim = config.battery_aim and filled(config.battery_aim)
-    return replace(config, name=f"{config.name}/{label}", aim=filled(config.aim), battery_aim=battery_aim)
+def _of_glob(config: WorkloadConfig, place: Place) -> Match:
+    named = replace(config, name=f"{config.name}/{printable(place.label)}")
+    try:
+        battery_aim = config.battery_aim and filled(config.battery_aim, place.label)
+        return Match(replace(named, aim=filled(config.aim, place.label), battery_aim=battery_aim), place)
+    except PresenceError as error:
+        return Match(named, None, str(error))

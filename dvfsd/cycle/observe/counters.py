@@ -54,7 +54,10 @@ class Counters:
         self._cycles = _Cycles()
         self._polled_at, self._failing_s = math.inf, 0.0
         self._overlong = False  # the next counts have cycles from time in which nobody asked
-        self._begin_span(self._topology.per_cpu(self._topology.top_khz))
+        # Since the last reading.
+        self._seconds = 0.0
+        self._busy_s: Array | float = 0.0
+        self._lowest_khz = self._highest_khz = self._topology.per_cpu(self._topology.top_khz)
 
     def poll(self, sample: Sample, asked: Array) -> None:
         self._source = self._source or self._backend.open_counters(self.spec, self._topology.cpus.tolist())
@@ -98,7 +101,9 @@ class Counters:
         # fmax turns the NaN of a CPU that was not read into 0.
         instructions = old.instructions + np.fmax(counts.instructions * scale, 0.0)
         misses = old.misses if counts.misses is None else old.misses + np.fmax(counts.misses * scale, 0.0)
-        self.totals = Counted(now, old.seconds + self._seconds, old.busy_s + busy_s, old.read_s + read_s, instructions, misses)
+        self.totals = Counted(
+            now, old.seconds + self._seconds, old.busy_s + busy_s, old.read_s + read_s, instructions, misses
+        )
 
     def _misfit(self, cycles: float, read_s: Array, sound: Array) -> str:
         """Either kind of miscount makes a program look as if the clock did not matter to it."""
@@ -122,6 +127,5 @@ class Counters:
         return ""
 
     def _begin_span(self, khz: Array) -> None:
-        self._seconds = 0.0
-        self._busy_s: Array | float = 0.0
+        self._seconds = self._busy_s = 0.0
         self._lowest_khz = self._highest_khz = khz

@@ -2,10 +2,9 @@
 
 import numpy as np
 
-from dvfsd.core.readings import SATURATED
 from dvfsd.core.arrays import Array
 from dvfsd.core.backend import Backend
-from dvfsd.core.readings import Restraint, Sample
+from dvfsd.core.readings import SATURATED, Restraint, Sample
 from dvfsd.core.topology import Band
 from dvfsd.core.units import FREQUENCY_KHZ, show_cpus
 

@@ -78,7 +78,9 @@ class Observer:
         self._unmetered_s += sample.seconds
         if read_meter:
             watts = self.meter.read(sample.now)
-            metered = Metered(self._unmetered_s, watts, self._split(sum(watts), presence, sample.khz) if presence else [])
+            metered = Metered(
+                self._unmetered_s, watts, self._split(sum(watts), presence, sample.khz) if presence else []
+            )
             self._unmetered_s = 0.0
         if count_on is not None:
             self.counters.poll(sample, count_on)

@@ -36,7 +36,8 @@ class Totals:
     """What has been spent so far. It outlives reloads and hotplug."""
 
     def __init__(self) -> None:
-        self.spent = self._marked = Spent()
+        self.spent = Spent()
+        self.published = Spent()  # when the coarse figures last moved
         self.coarse_joules: dict[str, float] = {}
         self.coarse_watts: dict[str, float] = {}
 
@@ -45,13 +46,13 @@ class Totals:
         self.spent = Spent(
             spent.seconds + seconds, spent.measured_joules + measured, spent.modelled_joules + modelled
         )
-        if self.spent.seconds - self._marked.seconds >= COARSE_S - 0.05:
-            span_s, *lately = self.spent.since(self._marked)
+        if self.spent.seconds - self.published.seconds >= COARSE_S - 0.05:
+            span_s, *lately = self.spent.since(self.published)
             self.coarse_watts = {o: float(f"{j / span_s:.3g}") for o, j in zip(_ORIGINS, lately, strict=True) if j}
             self.coarse_joules |= {
                 o: float(math.floor(j)) for o, j in zip(_ORIGINS, self.spent[1:], strict=True) if j
             }
-            self._marked = self.spent
+            self.published = self.spent
 
 
 class Meter:

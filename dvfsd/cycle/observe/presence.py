@@ -34,7 +34,7 @@ class Watches:
         self._watches: dict[PlaceKey, Watch] = {}
         self._rows: dict[PlaceKey, int] = {}
         self._nested: list[tuple[int, int]] = []  # each program's row after its parent's, outermost first
-        self.faults: dict[PlaceKey, str] = {}  # of those that cannot be followed, until they are taken out of this
+        self.faults: dict[PlaceKey, str] = {}  # of those that cannot be followed, until a `retry`
         self._account = TimeAccount(len(backend.topology.cpus))
 
     def follow(self, places: Iterable[Place]) -> None:
@@ -58,6 +58,10 @@ class Watches:
                 self._nested.append((self._rows[around[-1].key], self._rows[place.key]))
             around.append(place)
 
+    def retry(self) -> None:
+        """Those that could not be followed are tried again at the next `follow`."""
+        self.faults = {key: fault for key, fault in self.faults.items() if key in self._watches}
+
     def restart(self, now: float) -> None:
         """What ran in unsampled time is dropped."""
         self._usages(now)
@@ -79,7 +83,10 @@ class Watches:
             unplaced_s[outer] += np.minimum(seconds[outer], 0.0).sum() - unplaced_s[inner]
             seconds[outer], unplaced_s[outer] = np.maximum(seconds[outer], 0.0), max(unplaced_s[outer], 0.0)
         overhead_s = self._backend.programs.overhead_s()
-        by_party[-1] = self._account.reconcile(seconds, unplaced_s, sample.busy * sample.seconds, overhead_s)
+        sampled_s = sum(usage.unplaced_s for usage in usages if usage.sampled)
+        by_party[-1] = self._account.reconcile(
+            seconds, unplaced_s, sample.busy * sample.seconds, overhead_s, sampled_s
+        )
         by_party *= 1 / sample.seconds
         np.minimum(seconds, 1.0, out=seconds)
         rest = np.maximum(sample.busy - np.add.reduce(seconds), 0.0)
@@ -105,11 +112,14 @@ class TimeAccount:
     def __init__(self, cpus: int) -> None:
         self._carried_s, self._overhead_s, self._seen_s = np.zeros((3, cpus))
 
-    def reconcile(self, seconds: Array, unplaced_s: Array, busy_s: Array, overhead_s: Array) -> Array:
+    def reconcile(
+        self, seconds: Array, unplaced_s: Array, busy_s: Array, overhead_s: Array, sampled_s: float = 0.0
+    ) -> Array:
         """Corrects the programs' `seconds` in place, and returns each CPU's time that was someone else's.
 
         Time that a CPU was not busy for was put on the wrong one. That, and time with no known CPU, is taken
         evenly from the CPUs with some unexplained, and first from those where the programs were seen of late.
+        The part that is `sampled_s` goes only to those, since it could otherwise hide a bystander.
         """
         named_s = np.add.reduce(seconds)
         left_s, self._seen_s = self._carried_s + busy_s - named_s, _FADING * self._seen_s + named_s
@@ -120,7 +130,7 @@ class TimeAccount:
         if np.count_nonzero(unplaced_s):
             missing_s, room_s = float(unplaced_s.sum()), np.maximum(left_s, 0.0)
             placed_s = fair_shares(missing_s, np.where(self._seen_s > _LATELY * self._seen_s.max(), room_s, 0.0))
-            placed_s += fair_shares(max(missing_s - placed_s.sum(), 0.0), room_s - placed_s)
+            placed_s += fair_shares(max(missing_s - max(placed_s.sum(), sampled_s), 0.0), room_s - placed_s)
             rows = unplaced_s.nonzero()[0]
             seconds[rows] += np.outer(unplaced_s[rows] / missing_s, placed_s)
             left_s -= placed_s

@@ -28,7 +28,10 @@ class Energy:
     """Adds up a workload's part of the meter's readings."""
 
     def __init__(self, workload: Workload) -> None:
-        self._packages, self._place = np.unique(workload.host.package_index[workload.mask]).tolist(), workload.place
+        self._packages, self._place = (
+            np.unique(workload.host.package_index[workload.mask]).tolist(),
+            workload.place,
+        )
         self._joules = self._seconds = 0.0
 
     def add(self, seen: Seen) -> None:
@@ -72,7 +75,11 @@ class Instructions:
         return rates
 
     def _rates(self, counted: Counted, last: Counted, own_s: Array) -> Rates:
-        seconds, busy_s, read_s = counted.seconds - last.seconds, counted.busy_s - last.busy_s, counted.read_s - last.read_s
+        seconds, busy_s, read_s = (
+            counted.seconds - last.seconds,
+            counted.busy_s - last.busy_s,
+            counted.read_s - last.read_s,
+        )
         # A program's time is known more finely than a CPU's, which is in ticks.
         rounding_s = ROUNDING_S if self._is_program else 0.0
         own_s = np.minimum(own_s, busy_s + rounding_s)

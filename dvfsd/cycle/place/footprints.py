@@ -35,7 +35,7 @@ class Housekeeping:
 
     def removed(self, presence: Presence, seconds: float, known: Array) -> Array:
         """The bystanders' share of each CPU without it. `known` is a mask of the CPUs that they are known to be on."""
-        others = presence.shares[-1]
+        others: Array = presence.shares[-1]
         if not self._all.overflows(presence.cpus.item(-1), seconds):
             return np.zeros(len(others))
         # Housekeeping goes on beside a real bystander too, and shows as traces on CPUs that it is not on.
@@ -58,7 +58,9 @@ class Footprints:
         self._chances: Array = np.zeros((len(serves), policies))
         self._seen: Array = np.ones((len(serves), policies), dtype=bool)  # in the last step
         self.here: Array = ~self._seen
-        self.strays: Array = np.zeros(len(serves))  # q: the share of its work that is where it was not a step before
+        self.strays: Array = np.zeros(
+            len(serves)
+        )  # q: the share of its work that is where it was not a step before
         self._settled = False  # everyone was just seen wherever they are taken to be
 
     def take_over(self, old: "Footprints", rows: Array) -> None:

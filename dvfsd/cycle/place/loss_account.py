@@ -56,9 +56,13 @@ class LossAccount:
         work, need_khz, count = shares[party, policy], needs_khz[party, policy], len(shares)
         arrivals = np.bincount(party, work, count)
         scale = 1 / np.maximum(pace_setters, arrivals)
-        self._credit_s -= seconds * scale * np.bincount(party, work * np.maximum(1 - given_khz[policy] / need_khz, 0.0), count)
+        self._credit_s -= (
+            seconds * scale * np.bincount(party, work * np.maximum(1 - given_khz[policy] / need_khz, 0.0), count)
+        )
         self._arrivals_per_s += scale * arrivals / _MEMORY_S
-        self._cost_per_s += scale * np.bincount(party, work * (1 - unprotected_khz[policy] / need_khz), count) / _MEMORY_S
+        self._cost_per_s += (
+            scale * np.bincount(party, work * (1 - unprotected_khz[policy] / need_khz), count) / _MEMORY_S
+        )
         return True
 
     def harmless_step_s(self, parties: Array) -> float:

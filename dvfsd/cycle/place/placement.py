@@ -1,5 +1,6 @@
 """Turns each workload's plan into claims on the clocks where it runs."""
 
+import math
 from collections.abc import Mapping
 from typing import NamedTuple
 
@@ -26,31 +27,48 @@ class Claims(NamedTuple):
 class Placement:
     """On a shared clock, the more demanding workload wins."""
 
-    def __init__(self, workloads: Workloads, before: "Placement | None" = None) -> None:
+    def __init__(self, workloads: Workloads, before: "Placement | None") -> None:
         self._workloads, self._topology = workloads, workloads.topology
         self._by_name = {workload.name: workload for workload in workloads.goals}
         self._covering = [workload for workload in workloads.running if workload.covers_the_rest]
         self._with_uncore = [workload for workload in workloads.goals if workload.uncores]
         self._plans = {workload.name: OPEN for workload in workloads.running}
-        self.bands = {workload.name: workload.levels.open_band for workload in workloads.running}  # what each wants
+        self.bands = {
+            workload.name: workload.levels.open_band for workload in workloads.running
+        }  # what each wants
         self._rest, self._ranks = self._rest_band(), self._party_ranks()
-        self.sharing = Sharing(workloads, before and before.sharing) if workloads.programs else None
+        self._sharing: Sharing | None = None
+        if workloads.programs:
+            self._sharing = Sharing(workloads, before._sharing if before else None)
+        self.occupancy: Occupancy | None = None  # as of the last claims
+
+    def observe(self, seen: Seen, *, review: bool) -> bool:
+        """Returns whether the claims may have changed, because someone has moved."""
+        return bool(
+            self._sharing
+            and seen.presence
+            and self._sharing.observe(seen.presence, seen.sample.seconds, review=review)
+        )
+
+    def wait_s(self) -> float:
+        """Until the next look at who is where."""
+        return self._sharing.step_s if self._sharing else math.inf
 
     def place(self, seen: Seen | None, plans: Mapping[str, Plan], caps_khz: Array | None) -> Claims:
         """`plans` has those that have changed. `caps_khz` is what the caps allow, as [rank, policy]."""
         for name, plan in plans.items():
             workload, self._plans[name] = self._by_name[name], plan
             self.bands[name] = band = _band(workload, plan, seen)
-            if self.sharing and workload.place:
-                self.sharing.want(name, band)
+            if self._sharing and workload.place:
+                self._sharing.want(name, band)
         if any(workload.name in plans for workload in self._covering):
             self._rest = self._rest_band()
-        if not self.sharing:
+        if not self._sharing:
             return Claims(self._rest, self._uncore_khz(None), self._ranks, None)
         if caps_khz is not None:
             caps_khz = caps_khz[self._ranks, np.arange(self._ranks.shape[1])] if len(caps_khz) > 1 else caps_khz
-        band, occupancy = self.sharing.band(self._rest, caps_khz)
-        return Claims(band, self._uncore_khz(occupancy.here), self._ranks, occupancy)
+        band, self.occupancy = self._sharing.band(self._rest, caps_khz)
+        return Claims(band, self._uncore_khz(self.occupancy.here), self._ranks, self.occupancy)
 
     def _rest_band(self) -> Band:
         """What the workloads that name no program ask for. Where there is none, the band is open."""
@@ -79,11 +97,13 @@ class Placement:
             rest = next((each for each in self._with_uncore if package in each.uncores and not each.place), None)
             present = [rest]
             if here is not None:
-                on_it = here[:, topology.package_index == topology.packages.index(package)].any(axis=1)
+                on_it: Array = here @ (topology.package_index == topology.packages.index(package))
                 parties = zip([*self._workloads.programs, rest], on_it.tolist(), strict=True)
                 present = [party for party, is_on_it in parties if is_on_it] or present
             top_khz = float(topology.uncore_steps_khz[package][-1])
-            chosen[package] = max(self._own_uncore_khz(w) if w and package in w.uncores else top_khz for w in present)
+            chosen[package] = max(
+                self._own_uncore_khz(w) if w and package in w.uncores else top_khz for w in present
+            )
         return chosen
 
     def _own_uncore_khz(self, workload: Workload) -> float:

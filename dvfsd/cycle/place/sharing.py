@@ -16,7 +16,6 @@ from dvfsd.cycle.place.footprints import Footprints, Housekeeping
 from dvfsd.cycle.place.loss_account import PROGRAM_LOSS, LossAccount
 from dvfsd.cycle.place.migration import Migration
 from dvfsd.cycle.workload import Workloads
-from dvfsd.goals import GOALS
 
 # A clock that must stay above this share of the need saves too little to be worth slowing anyone for.
 _WORTH_THE_RISK = 0.9
@@ -41,11 +40,10 @@ class Sharing:
         self._longest_s = max(min(_MOST_INTERVALS * interval_s, _LONGEST_STEP_S), interval_s)
         self._rows: dict[str, int] = {workload.name: row for row, workload in enumerate(programs)}
         self._places = [workload.place.key for workload in programs if workload.place]
-        self._serves = np.array([*(w.aim.goal.name in GOALS and GOALS[w.aim.goal.name].serves for w in programs), False])
+        self._serves = np.array([*(workload.serves for workload in programs), False])
         self._reach = np.array([*(workload.mask for workload in programs), np.ones_like(programs[0].mask)])
         bands = [*(workload.levels.open_band for workload in programs), topology.open_band]
         self._floors_khz, self._needs_khz = (np.array(each) for each in zip(*bands, strict=True))
-        self.shares: Array = np.zeros(self._reach.shape)  # in the last step, without housekeeping
         self._footprints = Footprints(self._serves, len(topology.policies))
         self._losses, self._migration = LossAccount(len(bands)), Migration(len(bands))
         self._housekeeping, self._writes = Housekeeping(), _WriteLimit(topology.open_band)
@@ -68,7 +66,7 @@ class Sharing:
         topology, footprints = self._topology, self._footprints
         by_cpu = presence.shares.take([*(presence.rows[place] for place in self._places), -1], axis=0)
         by_cpu[-1] = self._housekeeping.removed(presence, seconds, topology.per_cpu(footprints.here[-1]))
-        self.shares = shares = topology.highest(by_cpu)
+        shares = topology.highest(by_cpu)
         peaks, totals = np.maximum.reduce(shares, axis=1), np.add.reduce(shares, axis=1) + 1e-9
         changed = footprints.update(shares, peaks, totals, seconds)
         changed |= self._migration.update(shares, totals, seconds, review=review)
@@ -108,7 +106,10 @@ class Sharing:
         # A program that moves runs at others' clocks for a step, so it may not take longer ones.
         moving = float(self._footprints.strays[:-1].max()) > PROGRAM_LOSS
         self.step_s = min(step_s, self._interval_s if moving else self._longest_s)
-        before, self._least = self._least, np.where(hopeless, 1.0, self._losses.least_shares(min(seconds, self.step_s)))
+        before, self._least = (
+            self._least,
+            np.where(hopeless, 1.0, self._losses.least_shares(min(seconds, self.step_s))),
+        )
         return bool(np.count_nonzero(before != self._least))
 
 
@@ -127,7 +128,9 @@ class _WriteLimit:
         in_hand, self._earned_s = np.minimum(self._in_hand + WRITES_PER_S * self._earned_s, WRITES_IN_HAND), 0.0
         before, band, self.is_behind = self._band, wanted, False
         if np.count_nonzero(spent := in_hand < len(wanted)):
-            band = Band(*(np.where(spent, np.maximum(new, old), new) for new, old in zip(wanted, before, strict=True)))
+            band = Band(
+                *(np.where(spent, np.maximum(new, old), new) for new, old in zip(wanted, before, strict=True))
+            )
             self.is_behind = bool(np.count_nonzero(np.not_equal(band, wanted)))
         writes = np.add.reduce(np.not_equal(band, before), dtype=int)
         self._band, self._in_hand = band, np.maximum(in_hand - writes, -WRITES_IN_HAND)

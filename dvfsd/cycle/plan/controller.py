@@ -93,7 +93,9 @@ class Controller:
             self._instructions.skip_to(last.counted)
         if self.feed:
             self._last = last
-            self._poll(self.feed, now, 0.0 if idle else busy.item(busy.argmax()) * seconds, review=review, idle=idle)
+            self._poll(
+                self.feed, now, 0.0 if idle else busy.item(busy.argmax()) * seconds, review=review, idle=idle
+            )
         elif self.needs_counters and rates:
             self.reading = Reading(rates.total * rates.seconds, restarted=not rates.total)
         reading, self.reading = self.reading, None
@@ -103,7 +105,18 @@ class Controller:
             self.busiest = float((np.add if workload.place else np.maximum).reduce(self.review_busy))
         throttled, quota_cpus = self._usage.throttled, self._usage.quota_cpus
         seen = Observation(
-            now, seconds, len(steps), review, busy, lengths_s[-1], by_step[-1], samples, throttled, quota_cpus, reading, rates
+            now,
+            seconds,
+            len(steps),
+            review,
+            busy,
+            lengths_s[-1],
+            by_step[-1],
+            samples,
+            throttled,
+            quota_cpus,
+            reading,
+            rates,
         )
         return self._with_settings(seen, steps, by_step) if review or goal.reads_watts else seen
 
@@ -133,9 +146,16 @@ class Controller:
     def standing(self) -> Standing:
         feed, load = self.feed, self.goal.load
         source = SourceHealth(feed.moving, feed.uncounted_s, feed.unread_share) if feed else None
-        demand = load.level, load.deviation()
+        demand = load.level, load.deviation(sum(step.sample.seconds for step in self.steps))
         return Standing(
-            self.review_busy, demand, load.monitor, self.plan == OPEN, self.fault, self._usage.throttled, source, self.goal.lost_s
+            self.review_busy,
+            demand,
+            load.monitor,
+            self.plan == OPEN,
+            self.fault,
+            self._usage.throttled,
+            source,
+            self.goal.lost_s,
         )
 
     def close(self) -> None:
@@ -152,7 +172,9 @@ class Controller:
 
     def _part_of_work(self) -> Array:
         """On each of its CPUs, in the last step."""
-        own, all_work = (busy[self.workload.cpu_mask] for busy in (own_busy(self.workload, self._last), self._last.sample.busy))
+        own, all_work = (
+            busy[self.workload.cpu_mask] for busy in (own_busy(self.workload, self._last), self._last.sample.busy)
+        )
         return own / np.maximum(all_work, own + 1e-9) if self._last.presence else np.ones(len(own))
 
     def _poll(self, feed: Feed, now: float, busy_s: float, *, review: bool, idle: bool) -> None:
@@ -161,11 +183,21 @@ class Controller:
         if not feed.is_remote and (review or self.goal.reads != "histogram"):
             self.reading = feed.poll(now, idle=idle)
 
-    def _follow_load(self, steps: list[Seen], by_step: Array, busy: Array, seconds: float, *, review: bool) -> Samples | None:
-        load, balance, cpus, now = self.goal.load, self.goal.balance, self.workload.cpus_in_levels, steps[-1].sample.now
+    def _follow_load(
+        self, steps: list[Seen], by_step: Array, busy: Array, seconds: float, *, review: bool
+    ) -> Samples | None:
+        load, balance, cpus, now = (
+            self.goal.load,
+            self.goal.balance,
+            self.workload.cpus_in_levels,
+            steps[-1].sample.now,
+        )
         if self.goal.follows_load:
             clocks = np.array([step.clocks for step in steps])[:, cpus]
-            loads, busy_cpus = np.add.reduce(by_step * clocks, axis=1).tolist(), np.add.reduce(by_step, axis=1).tolist()
+            loads, busy_cpus = (
+                np.add.reduce(by_step * clocks, axis=1).tolist(),
+                np.add.reduce(by_step, axis=1).tolist(),
+            )
             full = SATURATED * balance.servers
             for (sample, *_), z, cpus_busy in zip(steps, loads, busy_cpus, strict=True):
                 load.update(sample.now, sample.seconds, z, saturated=cpus_busy >= full)
@@ -202,7 +234,9 @@ class Controller:
         as_planned = len(settings) == 1 and planned in settings
         by_cpu = in_force[by_step.argmax(axis=0), np.arange(by_step.shape[1])] if len(steps) > 1 else in_force[0]
         settings = dict.fromkeys(settings, 1.0) if len(settings) == 1 else settings
-        return seen._replace(watts=self._energy.take_watts(), levels=by_cpu, settings=settings, as_planned=as_planned)
+        return seen._replace(
+            watts=self._energy.take_watts(), levels=by_cpu, settings=settings, as_planned=as_planned
+        )
 
     def _uncore_in_force(self, seen: Seen) -> int:
         workload, host = self.workload, self.workload.host
@@ -216,7 +250,11 @@ class Controller:
         problems, subject = self._backend.problems, f"{self.workload.subject}: counters"
         # A PMU that a goal can do without is not missed.
         if self._counters_fault and (self.needs_counters or spec):
-            outcome = "the band is open until they recover" if self.needs_counters else "the goal goes on without them"
-            problems.report("source", subject, f"{spec.shown if spec else 'the PMU'}: {self._counters_fault}; {outcome}")
+            outcome = (
+                "the band is open until they recover" if self.needs_counters else "the goal goes on without them"
+            )
+            problems.report(
+                "source", subject, f"{spec.shown if spec else 'the PMU'}: {self._counters_fault}; {outcome}"
+            )
         elif before:
             problems.clear("source", subject)

@@ -27,7 +27,7 @@ class Guard:
         self._look_s = np.full(count, math.inf)
         self._smoothed, self._gain = np.zeros((2, count))  # of its load, as its own filter would have it
         self._limits = np.full((3, count), math.inf)  # for the smoothed load, its jump, and the busiest CPU
-        self.next_due_at, self.look_s, self._has_limits = -math.inf, math.inf, False
+        self.next_due_at, self.look_s, self._has_limits = math.inf, math.inf, False
 
     def set(self, row: int, due_at: float, latest_at: float, wake: Wake, load: float, gain: float) -> None:
         """After a goal's turn."""
@@ -58,7 +58,9 @@ class Guard:
         throttled = []
         if presence := seen.presence:
             parties = [presence.rows[each.place.key] if each.place else -1 for each in self._workloads]
-            throttled = [row for row, party in enumerate(parties) if party >= 0 and presence.usages[party].throttled]
+            throttled = [
+                row for row, party in enumerate(parties) if party >= 0 and presence.usages[party].throttled
+            ]
             busy = presence.shares.take(parties, axis=0)
             busy *= self._cpu_masks
         else:

@@ -41,8 +41,7 @@ class Planner:
     def steer(self, workloads: Workloads) -> None:
         """These, in place of the last. A goal goes on undisturbed if only its target has changed."""
         self._workloads, before, self._controllers = workloads, self._controllers, {}
-        for name in self._failures:
-            self._backend.problems.forget("internal", f"workload {name!r}")
+        self._forget_failures()
         self._failures = {}
         for workload in workloads.goals:
             with self._contained(workload):
@@ -60,9 +59,9 @@ class Planner:
     def wants_meter(self, now: float) -> bool:
         return self._reads_watts or self._guard.is_due(now)
 
-    def count_on(self) -> Array | None:
-        """A mask of the CPUs whose hardware counters are wanted, if any are."""
-        return np.logical_or.reduce(self._cpu_masks[self._counting]) if np.count_nonzero(self._counting) else None
+    def count_on(self) -> list[Array]:
+        """Masks of the CPUs whose hardware counters are wanted."""
+        return list(self._counting.values())
 
     def observe(self, seen: Seen, *, idle: bool) -> None:
         """The goals that are due look at what has happened since their last turn."""
@@ -82,7 +81,7 @@ class Planner:
 
     def activity(self) -> tuple[float, float]:
         """The most CPUs that any workload keeps busy, and the highest load on a server of any service."""
-        services = (each.goal for each in self._rows if each.goal.serves)
+        services = (each.goal for each in self._rows if each.workload.serves)
         usual = max((goal.load.level / goal.balance.servers for goal in services), default=0.0)
         return max((each.busiest for each in self._rows), default=0.0), usual
 
@@ -110,6 +109,7 @@ class Planner:
 
     def fail_open(self, rows: list[int] | None = None, *, interrupted: bool = False) -> None:
         """Those rows, or else all. If they were `interrupted`, some time went unsampled."""
+        self.readings = {} if interrupted else self.readings
         for row in range(len(self._rows)) if rows is None else rows:
             with self._contained((controller := self._rows[row]).workload):
                 controller.interrupt() if interrupted else controller.fail_open()
@@ -122,10 +122,10 @@ class Planner:
         plans, self._new_plans = self._new_plans, {}
         return plans
 
-    def wait_s(self) -> float:
+    def wait_s(self, now: float) -> float:
         """Until the next step that any goal needs."""
         interval_s = self._workloads.interval_s
-        return min(max(self._guard.next_due_at - self._now, interval_s), self._guard.look_s)
+        return min(max(self._guard.next_due_at - now, interval_s), self._guard.look_s)
 
     def report(self, workload: Workload) -> Report:
         with self._contained(workload):
@@ -140,7 +140,13 @@ class Planner:
         return Standing(busy, (0.0, len(busy)), InnovationMonitor(), True, self._failures[workload.name])
 
     def close(self) -> None:
-        self.steer(replace(self._workloads, running=()))
+        for controller in self._controllers.values():
+            controller.close()
+        self._forget_failures()
+
+    def _forget_failures(self) -> None:
+        for name in self._failures:
+            self._backend.problems.forget("internal", f"workload {name!r}")
 
     @contextmanager
     def _contained(self, workload: Workload) -> Iterator[None]:
@@ -150,7 +156,9 @@ class Planner:
         except Exception as error:
             name, problems = workload.name, self._backend.problems
             self._failures[name], self._new_plans[name] = fault_of(error, problems), OPEN
-            problems.report("internal", workload.subject, f"{self._failures[name]}. Its band is open", count=False)
+            problems.report(
+                "internal", workload.subject, f"{self._failures[name]}. Its band is open", counted=True
+            )
             self._retry_at = self._now + RECENT_S
             self._beliefs.pop(name, None)
             if controller := self._controllers.pop(name, None):
@@ -163,7 +171,12 @@ class Planner:
         if old:
             old.close()
         name, source = workload.name, workload.aim.untargeted.source
-        key = workload.levels, workload.config.program, workload.aim.goal.name, source and replace(source, quantile=0.0)
+        key = (
+            workload.levels,
+            workload.config.program,
+            workload.aim.goal.name,
+            source and replace(source, quantile=0.0),
+        )
         known_key, beliefs = self._beliefs.pop(name, (None, None))
         if not beliefs or known_key != key:
             beliefs = Beliefs(workload.levels, self._observer.meter.power)
@@ -175,8 +188,7 @@ class Planner:
         self._guard = Guard([controller.workload for controller in rows], self._workloads.interval_s)
         self._remote_rows = [row for row, each in enumerate(rows) if each.feed and each.feed.is_remote]
         self.polls_urls, self._reads_watts = bool(self._remote_rows), any(each.goal.reads_watts for each in rows)
-        self._cpu_masks = np.array([controller.workload.cpu_mask for controller in rows])
-        self._counting = np.zeros(len(rows), dtype=bool)
+        self._counting: dict[int, Array] = {}  # by row
         for row in range(len(rows)):
             self._schedule(row)
         self._guard.arm()
@@ -188,4 +200,7 @@ class Planner:
         # A goal that has nothing but the hardware counters waits for their next reading.
         latest_at = controller.turn_at + REVIEW_S + interval_s if controller.awaits_counts else due_at
         self._guard.set(row, due_at, latest_at, wake, load.level, load.next_sample(interval_s)[0])
-        self._counting[row] = controller.wants_counts
+        if controller.wants_counts:
+            self._counting[row] = controller.workload.cpu_mask
+        else:
+            self._counting.pop(row, None)

@@ -1,14 +1,17 @@
 """The cgroup tree: where a unit is, what lies inside it, and which CPUs it may use."""
 
+import os
 import re
 from collections.abc import Iterator
 from fnmatch import fnmatchcase
+from functools import cache, cached_property
 
 from dvfsd.linux.cpus import read_cpus
 from dvfsd.linux.sysfs import CPU, Sysfs
 
 MOUNT = "sys/fs/cgroup"
 VERSION_1 = "this host has only cgroup version 1; boot it with systemd.unified_cgroup_hierarchy=1"
+_ESCAPE = re.compile(rb"\\x([0-9a-f]{2})")
 _SYSTEM_UNIT_FOLDERS = tuple(f"{top}/systemd/system" for top in ("etc", "run", "lib", "usr/lib", "usr/local/lib"))
 
 
@@ -24,33 +27,6 @@ class Cgroups:
         )
         self.root = f"{MOUNT}/unified" if self.hybrid else f"{MOUNT}/systemd" if self.only_version_1 else MOUNT
 
-    def units(self, pattern: str, *, glob: bool) -> dict[str, str]:
-        """The paths of the running units that match, by their names."""
-        if not glob and self._sysfs.exists(f"{self.root}/system.slice/{pattern}"):
-            return {pattern: f"system.slice/{pattern}"}
-        units, wanted = list(self._units("")), _unescaped(pattern)
-
-        def matches(name: str) -> bool:
-            return fnmatchcase(_unescaped(name), wanted) if glob else _unescaped(name) == wanted
-
-        found = {name: path for name, path in units if matches(name)}
-        # Any user can make units of any name, so none may stand in for a system unit, or add to a glob.
-        if not (glob or found or self._is_system_unit(pattern)):
-            managers = [path for name, path in units if re.fullmatch(r"user@\d+\.service", name)]
-            theirs = (unit for manager in managers for unit in self._units(manager))
-            return next(({name: path} for name, path in theirs if matches(name)), {})
-        return found
-
-    def matching(self, pattern: str) -> list[str]:
-        """A wildcard stays within one part of the path, as in a shell."""
-        paths = [""]
-        for part in pattern.split("/"):
-            if {"*", "?", "["}.isdisjoint(part):
-                paths = [f"{path}/{part}" for path in paths]
-            else:
-                paths = [f"{p}/{name}" for p in paths for name in self.children(p) if fnmatchcase(name, part)]
-        return [path[1:] for path in paths if self._sysfs.exists(f"{self.root}{path}/cgroup.procs")]
-
     def children(self, path: str) -> list[str]:
         return self._sysfs.folders(f"{self.root}/{path}")
 
@@ -63,9 +39,9 @@ class Cgroups:
 
     def of_process(self, pid: int, controller: str = "") -> str | None:
         """Its path in the tree of version 2, or in that of a controller of version 1."""
-        for line in (self._sysfs.read(f"proc/{pid}/cgroup") or "").splitlines():
+        for line in os.fsdecode(self._sysfs.read_bytes(f"proc/{pid}/cgroup")).split("\n"):
             _, controllers, path = [*line.split(":", 2), "", ""][:3]
-            if controller in controllers.split(","):
+            if line and controller in controllers.split(","):
                 return path.strip("/")
         return None
 
@@ -84,13 +60,54 @@ class Cgroups:
         own = self.of_process(next(filter(None, pids), 0), controller)
         return [] if own is None else [f"{MOUNT}/{controller}/{each}" for each in lineage(own)]
 
+
+class Walk:
+    """One look at the tree. However many names are asked for, it lists each folder only once."""
+
+    def __init__(self, sysfs: Sysfs, cgroups: Cgroups) -> None:
+        self._sysfs, self._root, self._children = sysfs, cgroups.root, cache(cgroups.children)
+
+    def units(self, pattern: str, *, glob: bool) -> dict[str, str]:
+        """The paths of the running units that match, by their names."""
+        if not glob and self._sysfs.exists(f"{self._root}/system.slice/{pattern}"):
+            return {pattern: f"system.slice/{pattern}"}
+        wanted = _unescaped(pattern)
+        if glob:
+            return dict(unit for name, unit in self._system_units.items() if fnmatchcase(name, wanted))
+        found = self._system_units.get(wanted)
+        # Any user can make units of any name, so none may stand in for a system unit, or add to a glob.
+        if not found and wanted in self._users_units and not self._is_system_unit(pattern):
+            found = self._users_units[wanted]
+        return dict([found]) if found else {}
+
+    def matching(self, pattern: str) -> list[str]:
+        """A wildcard stays within one part of the path, as in a shell."""
+        paths = [""]
+        for part in pattern.split("/"):
+            if {"*", "?", "["}.isdisjoint(part):
+                paths = [f"{path}/{part}" for path in paths]
+            else:
+                paths = [f"{p}/{name}" for p in paths for name in self._children(p) if fnmatchcase(name, part)]
+        return [path[1:] for path in paths if self._sysfs.exists(f"{self._root}{path}/cgroup.procs")]
+
+    @cached_property
+    def _system_units(self) -> dict[bytes, tuple[str, str]]:
+        """Each one's name and path, by its name without escapes."""
+        return {_unescaped(name): (name, path) for name, path in self._units("")}
+
+    @cached_property
+    def _users_units(self) -> dict[bytes, tuple[str, str]]:
+        managers = [path for name, path in self._system_units.values() if re.fullmatch(r"user@\d+\.service", name)]
+        units = [unit for manager in managers for unit in self._units(manager)]
+        return {_unescaped(name): (name, path) for name, path in reversed(units)}
+
     def _is_system_unit(self, unit: str) -> bool:
         files = (unit, re.sub(r"@.*\.", "@.", unit))
         return any(self._sysfs.exists(f"{folder}/{name}") for folder in _SYSTEM_UNIT_FOLDERS for name in files)
 
     def _units(self, path: str) -> Iterator[tuple[str, str]]:
         """Only slices are entered. Below a service or a scope, its owner could give a cgroup any name."""
-        for entry in self.children(path):
+        for entry in self._children(path):
             inner = f"{path}/{entry}".lstrip("/")
             if entry.endswith((".service", ".scope", ".slice")):
                 # systemd puts "_" before a name that could clash with a controller's files, such as cpu.service.
@@ -106,4 +123,4 @@ def lineage(path: str) -> list[str]:
 
 
 def _unescaped(name: str) -> bytes:
-    return re.sub(rb"\\x([0-9a-f]{2})", lambda m: bytes([int(m[1], 16)]), name.encode(errors="surrogateescape"))
+    return _ESCAPE.sub(lambda escape: bytes([int(escape[1], 16)]), os.fsencode(name))

@@ -67,7 +67,9 @@ class CgroupCount:
         self._counters = Counters(sysfs, CPU_CLOCK, cpus.tolist(), folder)
 
     def read(self, now: float) -> Usage:
-        return Usage(self._counters.read() * 1e-9)
+        nanoseconds = self._counters.read()
+        ran_on = nanoseconds.nonzero()[0]
+        return Usage(dict(zip(ran_on.tolist(), (nanoseconds[ran_on] * 1e-9).tolist(), strict=True)))
 
     def close(self) -> None:
         self._counters.close()

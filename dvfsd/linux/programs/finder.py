@@ -4,6 +4,7 @@ import math
 import os
 import time
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
@@ -12,11 +13,12 @@ from dvfsd.core.errors import PresenceError, reason
 from dvfsd.core.logs import log
 from dvfsd.core.program import Name, Place, Usage, Watch
 from dvfsd.core.timing import Backoff
-from dvfsd.linux.programs.cgroups import VERSION_1, Cgroups
+from dvfsd.linux.programs.cgroups import VERSION_1, Cgroups, Walk
 from dvfsd.linux.programs.containers import Containers
 from dvfsd.linux.programs.counted import MOST_COUNTERS, CgroupCount, Counters, switch_counters, too_dear
 from dvfsd.linux.programs.orchestrated import job_paths, pod_paths
 from dvfsd.linux.programs.quota import Quota
+from dvfsd.linux.programs.read_budget import ReadBudget
 from dvfsd.linux.programs.scan import CgroupScan, TreeScan
 from dvfsd.linux.programs.scope import exec_scope
 from dvfsd.linux.programs.threads import PARENT, STARTED, last_cpu, most_threads, stat_fields
@@ -32,6 +34,7 @@ class LinuxPrograms:
         self.sysfs, self.cgroups, self._interrupts_s = sysfs, Cgroups(sysfs), interrupts_s
         self.containers = Containers(sysfs, self.cgroups)
         self.cpus: Array = np.zeros(0, dtype=int)
+        self.read_budget = ReadBudget()
         self.counters_open = self.openings = 0
         self.watched: dict[str, tuple[float, Place]] = {}  # by path, with when its cpuset was read
         self.may_count = False  # by what the last seconds' context switches would have cost
@@ -46,13 +49,16 @@ class LinuxPrograms:
         self.close()
         self.cpus, self.openings = cpus, self.openings + 1
 
-    def find(self, name: Name) -> list[Place]:
+    def finder(self) -> Callable[[Name], list[Place]]:
+        return partial(self._find, Walk(self.sysfs, self.cgroups))
+
+    def _find(self, walk: Walk, name: Name) -> list[Place]:
         if name.kind == "process":
             return self._find_process(int(name.text), name.started)
         if name.kind == "unit":
-            paths = self.cgroups.units(name.text, glob=name.is_glob)
+            paths = walk.units(name.text, glob=name.is_glob)
         elif name.kind == "cgroup":
-            paths = {path: path for path in self.cgroups.matching(name.text)}
+            paths = {path: path for path in walk.matching(name.text)}
         elif name.kind == "container":
             if self.cgroups.only_version_1:
                 raise PresenceError(VERSION_1)
@@ -68,7 +74,9 @@ class LinuxPrograms:
 
     def watch(self, place: Place, way: str) -> Watch:
         if _PROCESS in place.path:
-            return TreeScan(self.sysfs, self.cpus, int(place.path.rpartition(_PROCESS)[2]), most_threads(place))
+            scan = TreeScan(self.sysfs, self.cpus, int(place.path.rpartition(_PROCESS)[2]), most_threads(place))
+            self.read_budget.add(scan.threads, place.tenant)
+            return scan
         if self.cgroups.only_version_1:
             raise PresenceError(VERSION_1)
         watch = _CgroupWatch(self, place, way)
@@ -96,6 +104,7 @@ class LinuxPrograms:
 
     def review(self, now: float) -> None:
         seconds, self._reviewed_at, busy_s, self._busy_s = now - self._reviewed_at, now, self._busy_s, 0.0
+        self.read_budget.divide()
         if not self._wanted or not self._rest.over(now):
             return
         try:
@@ -121,7 +130,7 @@ class LinuxPrograms:
         life, known = self.sysfs.inode(f"{self.cgroups.root}/{path}") or 0, self.watched.get(path)
         # While a program is followed, its cpuset matters only to caps, and is not worth reading at every look.
         if known and known[1].life == life and 0 <= self._reviewed_at - known[0] < _CPUSET_S:
-            return known[1]._replace(label=label)
+            return Place(label, path, known[1].cpus, life)
         place = Place(label, path, self.cgroups.cpus(path), life)
         if known:
             self.watched[path] = self._reviewed_at, place
@@ -146,7 +155,7 @@ class _CgroupWatch:
 
     def __init__(self, host: LinuxPrograms, place: Place, way: str) -> None:
         self._host, self._path, self._auto = host, place.path, way == "auto" and host.sysfs.is_this_host
-        self._most_threads = most_threads(place)
+        self._place = place
         self._watch: CgroupCount | CgroupScan
         self._counters = self._openings = 0
         try:
@@ -156,7 +165,8 @@ class _CgroupWatch:
                 f"perf's cgroup counters cannot be opened: {reason(error)}; remove the key `presence`"
             ) from error
         self._quota, self._countable = Quota(host.sysfs, host.cgroups, place.path), True
-        host.want_counters(self._auto)
+        if self._auto:
+            host.want_counters(1)
 
     @property
     def way(self) -> str:
@@ -172,13 +182,17 @@ class _CgroupWatch:
             raise PresenceError(f"perf's cgroup counters cannot be read: {reason(error)}") from error
         if self._auto and (self._host.may_count and self._countable) != isinstance(self._watch, CgroupCount):
             self._change_way(now)
-        return usage._replace(throttled=True) if self._quota.throttled(now) else usage
+        throttled = self._quota.throttled(now)
+        if throttled or self._quota.cpus < math.inf:
+            return usage._replace(throttled=throttled, quota_cpus=self._quota.cpus)
+        return usage
 
     def close(self) -> None:
         self._close_watch()
         self._quota.close()
         self._host.watched.pop(self._path, None)
-        self._host.want_counters(-self._auto)
+        if self._auto:
+            self._host.want_counters(-1)
 
     def _change_way(self, now: float) -> None:
         try:
@@ -200,7 +214,10 @@ class _CgroupWatch:
         return watch
 
     def _scan(self) -> CgroupScan:
-        return CgroupScan(self._host.sysfs, self._host.cpus, self._host.cgroups, self._path, self._most_threads)
+        host = self._host
+        scan = CgroupScan(host.sysfs, host.cpus, host.cgroups, self._path, most_threads(self._place))
+        host.read_budget.add(scan.threads, self._place.tenant)
+        return scan
 
     def _close_watch(self) -> None:
         self._watch.close()

@@ -1,7 +1,8 @@
-"""Whether a CPU quota is stopping a cgroup: its own, one above it, or one inside it."""
+"""A cgroup's CPU quota, and whether one is stopping it: its own, one above it, or one inside it."""
 
 import math
 import re
+from itertools import islice
 
 from dvfsd.linux.programs.cgroups import Cgroups, lineage
 from dvfsd.linux.sysfs import Gauges, Sysfs
@@ -10,6 +11,9 @@ from dvfsd.linux.sysfs import Gauges, Sysfs
 _LOOK_S = 5.0
 # The count moves once in each of the quota's periods, which last a second at most.
 _LONGEST_PERIOD_S = 1.0
+# No more of the cgroups inside a program are looked at, since its owner can make any number.
+_MOST_CGROUPS = 64
+_USUAL_PERIOD_US = 100_000
 _THROTTLED = re.compile(rb"nr_throttled (\d+)")
 
 
@@ -18,11 +22,12 @@ class Quota:
         self._sysfs, self._cgroups, self._path = sysfs, cgroups, path
         self._files, self._gauges, self._counts = list[str](), Gauges(sysfs, []), list[bytes]()
         self._look_at = self._throttled_at = -math.inf
+        self.cpus = math.inf  # the CPU time that it may use each second
 
     def throttled(self, now: float) -> bool:
         if now >= self._look_at:
             self._look_at = now + _LOOK_S
-            if (files := self._limited()) != self._files:
+            if (files := self._find_quotas()) != self._files:
                 self._gauges.close()
                 self._files, self._gauges, self._counts = files, Gauges(self._sysfs, files), []
         if not self._files:
@@ -35,10 +40,22 @@ class Quota:
     def close(self) -> None:
         self._gauges.close()
 
-    def _limited(self) -> list[str]:
+    def _find_quotas(self) -> list[str]:
+        """Sets `cpus`, and returns the cpu.stat of each cgroup that has a quota."""
         cgroups, number = self._cgroups, self._sysfs.number
-        folders = [f"{cgroups.root}/{path}" for path in (*lineage(self._path)[1:], *cgroups.within(self._path))]
-        limited = [folder for folder in folders if number(f"{folder}/cpu.max")]
-        older = cgroups.version_1_folders(self._path, "cpu")
-        limited += [folder for folder in older if (number(f"{folder}/cpu.cfs_quota_us") or 0) > 0]
-        return [f"{folder}/cpu.stat" for folder in limited]
+        around = {f"{cgroups.root}/{path}": self._cpu_max(path) for path in lineage(self._path)}
+        for folder in cgroups.version_1_folders(self._path, "cpu"):
+            if (quota_us := number(f"{folder}/cpu.cfs_quota_us") or 0) > 0:
+                around[folder] = quota_us / (number(f"{folder}/cpu.cfs_period_us") or _USUAL_PERIOD_US)
+        # The quotas inside it bound only its parts, so they are known by their throttling alone.
+        inside = {
+            f"{cgroups.root}/{p}": self._cpu_max(p) for p in islice(cgroups.within(self._path), 1, _MOST_CGROUPS)
+        }
+        self.cpus = min(around.values())
+        return [f"{folder}/cpu.stat" for folder, cpus in (around | inside).items() if cpus < math.inf]
+
+    def _cpu_max(self, path: str) -> float:
+        found = re.match(
+            rb"([1-9]\d*)(?: +([1-9]\d*))?", self._sysfs.read_bytes(f"{self._cgroups.root}/{path}/cpu.max")
+        )
+        return int(found[1]) / int(found[2] or _USUAL_PERIOD_US) if found else math.inf

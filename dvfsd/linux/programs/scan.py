@@ -1,46 +1,48 @@
 """A program's presence from its threads, checked against a total that also has the threads that were missed."""
 
+import math
 from abc import ABC, abstractmethod
 
 from dvfsd.core.arrays import Array
 from dvfsd.core.errors import PresenceError
 from dvfsd.core.program import Usage
 from dvfsd.linux.programs.cgroups import Cgroups
-from dvfsd.linux.programs.threads import ALL_TICKS, STARTED, TICK_S, Threads, stat_fields
+from dvfsd.linux.programs.threads import ALL_TICKS, CLOCK_TICK_S, STARTED, Threads, stat_fields
 from dvfsd.linux.sysfs import Gauges, Sysfs
 
 # The threads and the total are read at different moments, so they may be this far apart with nothing missed.
 _SKEW_S = 0.005
-# Processes are listed this often even if no time is missing, since a new one's is in no total until it ends.
-_MOST_PROCESSES_PER_S = 500
+# Walking a process costs as much as listing this many threads, and so does listing a cgroup.
+_PROCESS_COST, _CGROUP_COST = 2, 8
 
 
-class _Scan(ABC):
+class Scan(ABC):
     way = "threads"
 
     def __init__(self, sysfs: Sysfs, cpus: Array, most_threads: int) -> None:
-        self._sysfs, self._threads, self._most_threads = sysfs, Threads(sysfs, cpus), most_threads
+        self._sysfs, self.threads, self._most_threads = sysfs, Threads(sysfs, cpus), most_threads
         self._total_s: float | None = None
         self._unplaced_s = 0.0  # below 0 while the threads are ahead of the total
+        self._list_at, self._cgroups_listed = -math.inf, 0
 
     def read(self, now: float) -> Usage:
         before_s, self._total_s = self._total_s, self._read_total_s(now)
-        seconds, seen_s = self._threads.read()
+        seconds, seen_s = self.threads.read()
         if before_s is not None and self._total_s is not None:
             self._unplaced_s += max(self._total_s - before_s, 0.0) - seen_s
-            if before_s > self._total_s or self._unplaced_s < -2 * TICK_S * len(self._threads):
+            if before_s > self._total_s or self._unplaced_s < -2 * CLOCK_TICK_S * len(self.threads):
                 # A thread has left, and took its time along.
                 self._unplaced_s = 0.0
                 self._list(now)
             if self._unplaced_s < _SKEW_S:
                 return Usage(seconds)
         self._list(now)
-        self._threads.wake()
+        self.threads.wake()
         unplaced_s, self._unplaced_s = max(self._unplaced_s, 0.0), 0.0
-        return Usage(seconds, unplaced_s)
+        return Usage(seconds, unplaced_s, self.threads.is_sampled)
 
     def close(self) -> None:
-        self._threads.close()
+        self.threads.close()
 
     def _limit(self, count: int, what: str = "threads") -> None:
         """Checked while they are listed, since the listing is what takes the time."""
@@ -50,8 +52,11 @@ class _Scan(ABC):
             )
 
     def _list(self, now: float) -> None:
-        if now >= self._threads.list_at:
-            self._threads.follow(self._tids(), now)
+        if now >= self._list_at:
+            self.threads.follow(tids := self._tids())
+            self._list_at = now + self.threads.listing_wait_s(
+                len(tids) + _CGROUP_COST * max(self._cgroups_listed - 1, 0)
+            )
 
     @abstractmethod
     def _read_total_s(self, now: float) -> float | None:
@@ -61,7 +66,7 @@ class _Scan(ABC):
     def _tids(self) -> list[int]: ...
 
 
-class CgroupScan(_Scan):
+class CgroupScan(Scan):
     def __init__(self, sysfs: Sysfs, cpus: Array, cgroups: Cgroups, path: str, most_threads: int) -> None:
         super().__init__(sysfs, cpus, most_threads)
         self._cgroups, self._path, folder = cgroups, path, f"{cgroups.root}/{path}"
@@ -83,15 +88,16 @@ class CgroupScan(_Scan):
 
     def _tids(self) -> list[int]:
         tids: list[int] = []
-        for folders, path in enumerate(self._cgroups.within(self._path), 1):
+        for count, path in enumerate(self._cgroups.within(self._path), 1):
+            self._cgroups_listed = count
             listed = self._sysfs.read_whole(f"{self._cgroups.root}/{path}/cgroup.threads")
             tids += [int(word) for word in listed.split() if word.isdigit()]
             self._limit(len(tids))
-            self._limit(folders, "cgroups")
+            self._limit(count, "cgroups")
         return tids
 
 
-class TreeScan(_Scan):
+class TreeScan(Scan):
     """A process and its descendants. One that is orphaned is kept, if it was seen before."""
 
     def __init__(self, sysfs: Sysfs, cpus: Array, pid: int, most_threads: int) -> None:
@@ -118,10 +124,12 @@ class TreeScan(_Scan):
                 tids.append(int(tid))
                 self._limit(len(tids))
                 pending += map(int, sysfs.read_whole(f"proc/{pid}/task/{tid}/children").split())
-        self._started, self._sum_s, self._walk_at = alive, ticks * TICK_S, now + len(tids) / _MOST_PROCESSES_PER_S
+        self._started, self._sum_s = alive, ticks * CLOCK_TICK_S
+        # The walk is repeated even if no time is missing, since a new process's time is in no total until it ends.
+        self._walk_at = now + self.threads.listing_wait_s(_PROCESS_COST * len(tids))
         if tids != self._known_tids:
             self._known_tids = tids
-            self._threads.follow(tids, now)
+            self.threads.follow(tids)
         return self._sum_s
 
     def _tids(self) -> list[int]:

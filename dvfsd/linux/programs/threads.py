@@ -1,12 +1,11 @@
 """Where some threads have run, from /proc. All of a thread's new time is put on the CPU that it last ran on."""
 
+import math
 import os
 from collections.abc import Collection
 from itertools import islice
 
-import numpy as np
-
-from dvfsd.core.arrays import Array
+from dvfsd.core.arrays import Array, clamp
 from dvfsd.core.errors import PresenceError
 from dvfsd.core.program import Place
 from dvfsd.linux.sysfs import Sysfs
@@ -16,15 +15,18 @@ _MOST_TENANTS_THREADS = 4_096
 # A thread that has not run for this many readings is asleep. Sleepers are looked at only when time goes missing,
 # and only so many at once, so that they cost the same however many there are.
 _READINGS_UNTIL_ASLEEP, _MOST_WOKEN = 20, 64
-# Listing costs in proportion to the threads, so a program with many is listed less often.
-_LISTED_PER_S = 1000
-TICK_S = 1 / os.sysconf("SC_CLK_TCK")
+# Listing costs in proportion to the threads, so a program with many is listed less often: at most this many a
+# second, and at most this many for each thread that it may have read at a step.
+_LISTED_PER_S, _LISTED_PER_READ = 1000, 10
+# Of a program that has used up its reads, this share of the threads may give way to sleepers at a step.
+_REPLACED_SHARE = 1 / 8
+CLOCK_TICK_S = 1 / os.sysconf("SC_CLK_TCK")
 # In `stat`, counted from the state, which follows the name.
 PARENT, OWN_TICKS, ALL_TICKS, STARTED, _LAST_CPU = 1, slice(11, 13), slice(11, 15), 19, 36
 
 
 def most_threads(place: Place) -> int:
-    return _MOST_TENANTS_THREADS if place.is_tenants else MOST_THREADS
+    return _MOST_TENANTS_THREADS if place.tenant else MOST_THREADS
 
 
 def stat_fields(data: bytes) -> list[bytes]:
@@ -53,7 +55,7 @@ class _Thread:
             return int(words[0]) * 1e-9
         # A kernel without CONFIG_SCHED_INFO has only the ticks.
         user, system = stat_fields(self._sysfs.read_bytes(f"{self._folder}stat"))[OWN_TICKS]
-        return (int(user) + int(system)) * TICK_S
+        return (int(user) + int(system)) * CLOCK_TICK_S
 
     def read_cpu(self) -> int:
         if self._descriptors:
@@ -70,14 +72,24 @@ class Threads:
         self._sysfs, self._index = sysfs, {cpu: index for index, cpu in enumerate(cpus.tolist())}
         self._awake: dict[int, _Thread] = {}
         self._asleep: dict[int, float | None] = {}  # each one's run time if known; the next to look at is first
-        self.list_at = -np.inf  # when they may next be listed
+        self.cpus = len(cpus)
+        self.most_reads = math.inf  # how many may be read at a step
 
     def __len__(self) -> int:
         return len(self._awake) + len(self._asleep)
 
-    def follow(self, tids: Collection[int], now: float) -> None:
+    @property
+    def is_sampled(self) -> bool:
+        """Whether some may be at work that are not read."""
+        return bool(self._asleep) and len(self._awake) >= self.most_reads * (1 - _REPLACED_SHARE)
+
+    def listing_wait_s(self, entries: int) -> float:
+        """After a listing of that size, until the next."""
+        return entries / min(_LISTED_PER_S, _LISTED_PER_READ * self.most_reads)
+
+    def follow(self, tids: Collection[int]) -> None:
         """These, and no others."""
-        self.list_at, present = now + len(tids) / _LISTED_PER_S, set(tids)
+        present = set(tids)
         for tid in self._awake.keys() - present:
             self._awake.pop(tid).close()
         new = sorted(present - self._awake.keys() - self._asleep.keys(), reverse=True)
@@ -88,7 +100,9 @@ class Threads:
 
     def wake(self, count: int = _MOST_WOKEN, *, unless_still: bool = True) -> None:
         """Look at the next sleepers. Those that have run are followed from now on."""
-        for tid in list(islice(self._asleep, count)):
+        if self._asleep and len(self._awake) >= self.most_reads:
+            self._keep_busiest(int(self.most_reads * (1 - _REPLACED_SHARE)))
+        for tid in list(islice(self._asleep, int(clamp(self.most_reads - len(self._awake), 0, count)))):
             before_s = self._asleep.pop(tid)
             try:
                 thread = _Thread(self._sysfs, tid)
@@ -103,16 +117,16 @@ class Threads:
                 f"over {MOST_RUNNING} of its threads run at once; give it `cpus` instead, or name its parts"
             )
 
-    def read(self) -> tuple[Array, float]:
-        """The seconds on each CPU since the last call, and their sum."""
-        seconds, total_s, resting, index = np.zeros(len(self._index)), 0.0, [], self._index
+    def read(self) -> tuple[dict[int, float], float]:
+        """The seconds since the last call on each CPU that has any, by its index, and their sum."""
+        seconds, total_s, resting, index = dict[int, float](), 0.0, [], self._index
         for tid, thread in self._awake.items():
             try:
                 before_s, thread.run_s = thread.run_s, thread.read_run_s()
                 if (ran_s := thread.run_s - before_s) > 0:
                     thread.idle_readings = 0
                     if (cpu := index.get(thread.read_cpu())) is not None:
-                        seconds[cpu] += ran_s
+                        seconds[cpu] = seconds.get(cpu, 0.0) + ran_s
                     total_s += ran_s
                     continue
                 thread.idle_readings += 1
@@ -125,6 +139,15 @@ class Threads:
         for tid in resting:
             self._awake.pop(tid).close()
         return seconds, total_s
+
+    def limit(self, most_reads: int) -> None:
+        self.most_reads = most_reads
+        self._keep_busiest(most_reads)
+
+    def _keep_busiest(self, count: int) -> None:
+        for tid in sorted(self._awake, key=lambda tid: self._awake[tid].idle_readings)[count:]:
+            self._asleep[tid] = self._awake[tid].run_s
+            self._awake.pop(tid).close()
 
     def close(self) -> None:
         while self._awake:

@@ -1,9 +1,10 @@
 """One block of a paired comparison: what was drawn and done over a span of time. For `trial` and the holdback."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 
 from dvfsd.core.histogram import LateCounter
+from dvfsd.core.readings import Reading
 from dvfsd.cycle.observe.meter import Spent
 from dvfsd.cycle.workload import Workload
 
@@ -18,14 +19,12 @@ class _Counts:
     """One workload's, from its first reading in the block to its last."""
 
     def __init__(self, workload: Workload) -> None:
-        histogram = workload.aim.source and workload.aim.source.histogram
-        self._tail = LateCounter(workload.aim.goal.target or 0.0) if histogram else None
+        self.workload = workload
+        self._tail = LateCounter(workload.aim.goal.target or 0.0) if workload.serves else None
         self._read_at, self._lags = math.nan, False
         self._seconds = self._count = self._late = self._sum_s = 0.0
 
-    def add(self, workload: Workload, now: float) -> None:
-        if not (reading := workload.view.seen and workload.view.seen.reading):
-            return
+    def add(self, reading: Reading, now: float) -> None:
         self._lags |= bool(reading.lag_s)
         # A count that is published now and then is timed from one change to another.
         if reading.total or reading.restarted:
@@ -51,22 +50,23 @@ class Block:
         self._at_start = settle()
         self._before: Spent | None = None
         self.settling_joules = 0.0  # once it is over: what the washout drew beyond the rest of the block's rate
-        self._counts: dict[Workload, _Counts] = {}
+        self._counts: dict[str, _Counts] = {}
 
     @property
     def next_edge(self) -> float:
         return self._ends if self._before else self._measured_from
 
-    def step(self, now: float, workloads: Sequence[Workload]) -> Measures | None:
+    def step(self, now: float, workloads: Sequence[Workload], readings: Mapping[str, Reading]) -> Measures | None:
         """After each step that had a sample. Returns the measures once the block is over."""
         if not self._before:
             if now < self._measured_from - 1e-6:
                 return None
-            self._before, self._counts = self._settle(), {w: _Counts(w) for w in workloads if w.aim.source}
+            self._before, self._counts = self._settle(), {w.name: _Counts(w) for w in workloads if w.aim.source}
         # One that has stopped or started again was not counted for the whole block.
-        self._counts = {workload: self._counts[workload] for workload in workloads if workload in self._counts}
-        for workload, counts in self._counts.items():
-            counts.add(workload, now)
+        counted = ((self._counts[each.name], each) for each in workloads if each.name in self._counts)
+        self._counts = {each.name: counts for counts, each in counted if counts.workload.place == each.place}
+        for name in readings.keys() & self._counts.keys():
+            self._counts[name].add(readings[name], now)
         if now < self._ends - 1e-6:
             return None
         spent = self._settle().since(self._before)
@@ -80,5 +80,5 @@ class Block:
         self.settling_joules = washout.measured_joules - watts * washout.seconds
         measures = {("", POWER): watts}
         for workload, counts in self._counts.items():
-            measures |= {(workload.config.name, name): value for name, value in counts.measures(watts).items()}
+            measures |= {(workload, name): value for name, value in counts.measures(watts).items()}
         return measures

@@ -3,12 +3,13 @@
 import hashlib
 import math
 import random
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 from dvfsd.config import Config
 from dvfsd.core.backend import Backend
-from dvfsd.core.readings import Sample
+from dvfsd.core.readings import TOLERANCE, Reading, Sample
 from dvfsd.cycle.observe.meter import Spent
 from dvfsd.cycle.workload import Workload
 from dvfsd.report.saving.block import ENERGY_PER_ITEM, POWER, Block, Measures
@@ -31,26 +32,51 @@ class Holdback:
         self._done: list[Measures] = []
         self._due_in_s, self._released = math.inf, False
         self.block: Block | None = None
+        self._untargeted: Config | None = None
+        self._targets: dict[str, float] = {}
 
     @property
     def holding(self) -> bool:
         return bool(self._order) and self._order[0]
 
     def configure(self, config: Config) -> None:
-        """Without a meter there is nothing to learn, so nothing is held back."""
+        """Without a meter there is nothing to learn, so nothing is held back.
+
+        A new target interrupts nothing. Pairs fall at random, so their mean is that of all the targets there have been.
+        """
         if config.holdback != self._asked:
             self._due_in_s = math.inf
-        self._share, self._asked = config.holdback * bool(self._backend.metered_packages()), config.holdback
+        self._share, self._asked = config.holdback if self._backend.metered_packages() else 0.0, config.holdback
+        before, self._untargeted = (
+            self._untargeted,
+            replace(config, workloads=tuple(w.untargeted for w in config.workloads)),
+        )
         if self._asked:
             self._saving = self._saving or Saving(self._backend)
             # Goals from other origins come and go, as part of the host's usual life.
+            meters = repr(config.sensors.meters) if config.sensors.meters else ""
             text = f"({config.holdback!r}, [{', '.join(workload.fingerprint for workload in config.workloads)}])"
-            text += "slurm" + repr(config.slurm.default) if config.slurm else ""
-            text += "kubernetes" * bool(config.kubernetes)
-            meters = repr(config.sensors.meters) * bool(config.sensors.meters)
+            if config.slurm:
+                text += f"slurm{config.slurm.default!r}"
+            if config.kubernetes:
+                text += "kubernetes"
             each = {workload.name: _digest(workload.fingerprint + meters) for workload in config.workloads}
-            self._saving.configure(_digest(text + meters), each)
-        self.abandon()
+            if before == self._untargeted:
+                self._saving.retarget(_digest(text + meters), each, self._moved_targets(config))
+            else:
+                self._saving.configure(_digest(text + meters), each)
+        if before != self._untargeted:
+            self._targets = {workload.name: workload.aim.goal.target or 0.0 for workload in config.workloads}
+            self.abandon()
+
+    def _moved_targets(self, config: Config) -> set[str]:
+        """The workloads whose target is no longer near the one under which their saving began to be measured."""
+        targets = {workload.name: workload.aim.goal.target or 0.0 for workload in config.workloads}
+        moved = {
+            name for name, old in self._targets.items() if not old / TOLERANCE <= targets[name] <= old * TOLERANCE
+        }
+        self._targets |= {name: targets[name] for name in moved}
+        return moved
 
     def abandon(self) -> None:
         """A pair that something has disturbed is dropped whole."""
@@ -62,21 +88,19 @@ class Holdback:
         self._released = True
         self.abandon()
 
-    def step(self, sample: Sample | None, workloads: Sequence[Workload]) -> None:
+    def step(self, sample: Sample | None, workloads: Sequence[Workload], readings: Mapping[str, Reading]) -> None:
         if not sample:
             self.abandon()
         if not (sample and self._share and self._saving):
             return
-        self._saving.steered_s += sample.seconds * (not self.holding and not self._released)
+        if not (self.holding or self._released):
+            self._saving.steered_s += sample.seconds
         self._released = False
         if not self.block:
             self._due_in_s -= sample.seconds
             if self._due_in_s <= 0:
-                self._order, self.block = (
-                    list(_ORDER),
-                    Block(sample.now, BLOCK_S, self._settle),
-                )
-        elif measures := self.block.step(sample.now, [w for w in workloads if not w.config.tenant]):
+                self._order, self.block = list(_ORDER), Block(sample.now, BLOCK_S, self._settle)
+        elif measures := self.block.step(sample.now, [w for w in workloads if not w.config.tenant], readings):
             self._order.pop(0)
             self._done.append(measures)
             settling_joules, self.block = self.block.settling_joules, Block(sample.now, BLOCK_S, self._settle)

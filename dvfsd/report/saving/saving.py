@@ -31,10 +31,18 @@ class Saving:
         if configuration != self._configuration:
             self._earlier_joules, self._earlier_margin_joules = self._total() or (0.0, 0.0)
             self._configuration, self.steered_s, self._watts = configuration, 0.0, Pairs()
-            same = {name for name, _ in workloads.items() & self._workloads.items()}
-            # A glob's matches are named NAME/MATCH.
-            self._per_item = {n: pairs for n, pairs in self._per_item.items() if {n, n.partition("/")[0]} & same}
+            self._keep_only({name for name, _ in workloads.items() & self._workloads.items()})
         self._workloads = workloads
+
+    def retarget(self, configuration: str, workloads: dict[str, str], moved: set[str]) -> None:
+        """Only targets have changed, so the means go on. What those that have `moved` far save for each item does not."""
+        self._configuration, self._workloads = configuration, workloads
+        if moved:
+            self._keep_only(workloads.keys() - moved)
+
+    def _keep_only(self, names: set[str]) -> None:
+        # A glob's matches are named NAME/MATCH.
+        self._per_item = {n: pairs for n, pairs in self._per_item.items() if {n, n.partition("/")[0]} & names}
 
     def add(self, host: Measures, ours: Measures) -> None:
         self._watts.add(host["", POWER], ours["", POWER])
