@@ -27,6 +27,7 @@ class Balance:
         self.usual = 0.0  # their sum
         self.servers = float(cpus)  # how many CPUs share the load, in effect
         self.burstiness = 1.0  # the standard deviation of one CPU's load, from step to step
+        self.calm_s = 0.0  # since some CPU's load last jumped
         self._age_s = 0.0
         self._last_means: Array | None = None
         self._sum_of_squares = self._square_of_sum = self._variance = 0.0
@@ -47,6 +48,8 @@ class Balance:
             self._variance += weight * (variance - self._variance)
             self.burstiness = math.sqrt(max(self._variance, 0.0) / self.servers) + NEGLIGIBLE_LOAD
         change, noise = means - self.by_cpu, math.sqrt(noise_r / samples.seconds / self.servers) + NEGLIGIBLE_LOAD
-        self.by_cpu = self.by_cpu + np.where(abs(change) > SURPRISE * noise, change, weight * change)
+        jumped = abs(change) > SURPRISE * noise
+        self.by_cpu = self.by_cpu + np.where(jumped, change, weight * change)
+        self.calm_s = 0.0 if np.count_nonzero(jumped) else self.calm_s + samples.seconds
         self.by_cpu_deviation = noise * math.sqrt(weight)
         self.usual = float(np.add.reduce(self.by_cpu))

@@ -46,8 +46,7 @@ class Levels:
         # Firmware says that below this level, each unit of work costs more.
         self.lowest_efficient = int((self.khz >= efficient_khz).all(axis=1).argmax())
         self._as_steps = Steps(self.khz.T.tolist())
-        # As [level, CPU]: the highest level that has the same clock there.
-        self.highest_alike: Array = np.array([self.within(khz) for khz in self.khz])
+        self.has_repeats = bool((np.diff(self.khz, axis=0) == 0).any())  # some policy has one clock at two levels
 
     def use(self, khz_by_rank: Array) -> None:
         # As [level, rank, policy]. A level of a power cap has a clock for each priority, and any other has one.

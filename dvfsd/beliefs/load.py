@@ -11,18 +11,22 @@ q and r come from the variogram of z.
 """
 
 import math
+import operator
+from collections.abc import Sequence
 
 import numpy as np
 
-from dvfsd.beliefs.noise import SURPRISE
+from dvfsd.beliefs.noise import SURPRISE, Innovations
 from dvfsd.beliefs.variogram import Variogram
 from dvfsd.core.arrays import Array
 from dvfsd.core.horizons import MINUTE_S, RECENT_S
 from dvfsd.core.readings import NEGLIGIBLE_LOAD, STAT_TICK_S
-from dvfsd.estimation import InnovationMonitor
 from dvfsd.estimation._scalar import scalar_update
 
 _H = np.array([1.0, 0.0])
+# Of the steps since a goal's last turn, so many are measured one by one. The mean of the earlier ones says as much
+# about the present as they would, since the guard has found no jump among them.
+_SINGLE_STEPS = 4
 
 
 class Load:
@@ -30,11 +34,10 @@ class Load:
         self.x: Array = np.zeros(2)
         self.P: Array = np.diag([cpus**2, 0.0])
         self.q, self.r = float(cpus**2), STAT_TICK_S**2
-        self.variogram, self.monitor = Variogram(), InnovationMonitor()
+        self.variogram, self.innovations = Variogram(), Innovations()
         self._F: Array = np.eye(2)
-        self._innovations: list[float] = []  # since the last review, in standard deviations
         self._sampled_at = math.nan
-        self._age_s = self._reviewed_at_age_s = 0.0
+        self._age_s = self._reviewed_at_age_s = self._jumped_at_age_s = 0.0
         self._mean = self._mean_square = 0.0  # of the level, over about a minute
 
     @property
@@ -44,6 +47,11 @@ class Load:
     @property
     def trend(self) -> float:
         return float(self.x[1])
+
+    @property
+    def calm_s(self) -> float:
+        """Since the load last jumped."""
+        return self._age_s - self._jumped_at_age_s
 
     @property
     def typical(self) -> float:
@@ -67,8 +75,22 @@ class Load:
         noise: Array = np.sqrt(levels * (variance / max(self._mean, self.level, NEGLIGIBLE_LOAD)))
         return noise
 
-    def update(self, now: float, seconds: float, z: float, *, saturated: bool = False) -> None:
-        """z is the mean over the `seconds` before `now`. While all its CPUs are `saturated`, z is a lower bound."""
+    def follow(
+        self, now: float, lengths_s: Sequence[float], loads: Sequence[float], saturated: Sequence[bool]
+    ) -> None:
+        """Takes the steps that end at `now`. While all its CPUs are `saturated`, a load is only a lower bound."""
+        began, earlier = now - sum(lengths_s), max(len(loads) - _SINGLE_STEPS, 0)
+        if earlier:
+            seconds = sum(lengths_s[:earlier])
+            mean = sum(map(operator.mul, lengths_s[:earlier], loads)) / seconds
+            self.update(began + (seconds + lengths_s[0]) / 2, seconds, mean, saturated=all(saturated[:earlier]))
+        for index, (seconds, z) in enumerate(zip(lengths_s, loads, strict=True)):
+            began += seconds
+            self.variogram.add(began, seconds, z)
+            if index >= earlier:
+                self.update(began, seconds, z, saturated=saturated[index])
+
+    def update(self, now: float, seconds: float, z: float, *, saturated: bool) -> None:
         t = now - self._sampled_at if now > self._sampled_at else seconds
         self._sampled_at = now
         self._age_s += t
@@ -86,16 +108,12 @@ class Load:
         normalised = y / math.sqrt(P.item(0) + R)
         if abs(normalised) > SURPRISE:
             P[0, 0] += y * y  # the load has jumped
+            self._jumped_at_age_s = self._age_s
         scalar_update(x, P, _H, y, R)
-        self.variogram.add(self._age_s, seconds, z)
-        self._innovations.append(normalised)
+        self.innovations.add(normalised)
 
     def learn_noise(self) -> None:
         """From the samples since the last call."""
-        if not self._innovations:
-            return
-        self.monitor.extend(self._innovations)
-        self._innovations = []
         span_s, self._reviewed_at_age_s = self._age_s - self._reviewed_at_age_s, self._age_s
         level, weight = max(self.level, 0.0), min(span_s / min(self._age_s, MINUTE_S), 1.0)
         self._mean += weight * (level - self._mean)

@@ -27,19 +27,32 @@ _DRIFT_DECAY = 0.1
 _MONITORED_AT_ONCE = 50
 
 
+class Innovations:
+    """A filter's innovations, in standard deviations, on their way to its monitor."""
+
+    def __init__(self) -> None:
+        self._monitor, self._waiting = InnovationMonitor(), list[float]()
+
+    def add(self, normalised: float) -> None:
+        self._waiting.append(normalised)
+        if len(self._waiting) >= _MONITORED_AT_ONCE:
+            self.monitor()
+
+    def monitor(self) -> InnovationMonitor:
+        if self._waiting:
+            self._monitor.extend(self._waiting)
+            self._waiting = []
+        return self._monitor
+
+
 class Noise:
     def __init__(self, jitter: float = JITTER) -> None:
         self.drift = _FIRST_DRIFT  # the variance that the log gains each second
         self.jitter = jitter  # the variance of the log's mean over one second
         self.timing_s2 = _FIRST_TIMING_S2  # the variance of the moment at which a count was taken
-        self._monitor, self._unmonitored = InnovationMonitor(), list[float]()
+        self.innovations = Innovations()
         self._last = 0.0
         self._earlier = 0.0  # a fading sum of the innovations before the last, with unit variance
-
-    @property
-    def monitor(self) -> InnovationMonitor:
-        self._flush()
-        return self._monitor
 
     def add(self, normalised: float) -> None:
         e = clamp(normalised, -SURPRISE, SURPRISE)
@@ -51,11 +64,4 @@ class Noise:
         self.timing_s2 = clamp(self.timing_s2 * math.exp(_RATE * (size / 2 - 2 * lag)), *_TIMING_RANGE_S2)
         # 0.8² + 0.6² = 1, which keeps the variance.
         self._last, self._earlier = e, 0.8 * self._earlier + 0.6 * self._last
-        self._unmonitored.append(e)
-        if len(self._unmonitored) >= _MONITORED_AT_ONCE:
-            self._flush()
-
-    def _flush(self) -> None:
-        if self._unmonitored:
-            self._monitor.extend(self._unmonitored)
-            self._unmonitored = []
+        self.innovations.add(e)

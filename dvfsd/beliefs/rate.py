@@ -138,7 +138,9 @@ class Rate(Curve):
         self._uncounted_s += seconds
         if reading and reading.total:
             before -= self._take_count(reading, done / seconds, done)
-            self.gap_s, self._unchanged, self._uncounted_s = self._uncounted_s, 0, 0.0
+            # A counter that has moved at every look may well move more often than that.
+            self.gap_s = self._uncounted_s if self._uncounted_s > seconds else min(self.gap_s, seconds)
+            self._unchanged, self._uncounted_s = 0, 0.0
         elif reading:
             self._unchanged += 1
         return (float(x[_PROGRESS]) - before) * self._first_rate

@@ -28,11 +28,12 @@ _IDLE, _BETA = range(FIRST_FREE, FIRST_FREE + 2)
 _BETA_DEVIATION = 0.2
 # A block lasts until its count of requests is good to a sixth, and its watts are first taken to be no better.
 _FEWEST_REQUESTS, _JITTER = 40, 3e-3
+# A page trails the meter, by too much for one second to be a block.
+_SHORTEST_BLOCK_S = 1.5
 
 
 @dataclass
 class _Block:
-    reviews: int = 0
     seconds: float = 0.0
     joules: float = 0.0
     work: float = 0.0
@@ -52,15 +53,13 @@ class ServiceWatts(Curve):
     def add(self, seconds: float, watts: float, work: float, busy: Array, requests: float = math.inf) -> bool:
         """`work` is in any fixed unit, and `busy` is the CPUs at each level. Returns whether a block ended."""
         block = self._block
-        block.reviews += 1
         block.seconds += seconds
         block.joules += watts * seconds
         block.work += work
         block.requests += requests
         block.busy_s = by_level_s = block.busy_s + busy * seconds
         seconds, busy_s = block.seconds, float(np.add.reduce(by_level_s))
-        # A page trails the meter, by too much for one review to be a block.
-        if block.reviews < 2 or block.requests < _FEWEST_REQUESTS or not min(block.work, busy_s):
+        if seconds < _SHORTEST_BLOCK_S or block.requests < _FEWEST_REQUESTS or not min(block.work, busy_s):
             return False
         x, watts, work = self.x, block.joules / seconds, block.work / seconds
         self._row, self._block = self.layout.mixed_row(by_level_s / busy_s, 0), _Block()

@@ -12,10 +12,9 @@ import math
 
 import numpy as np
 
-from dvfsd.beliefs.noise import SURPRISE
+from dvfsd.beliefs.noise import SURPRISE, Innovations
 from dvfsd.core.arrays import Array
 from dvfsd.core.horizons import LASTING_S
-from dvfsd.estimation import InnovationMonitor
 from dvfsd.estimation._scalar import innovation_variance, scalar_update
 
 OUTSIDE, OWN, QUEUEING = range(3)
@@ -31,7 +30,7 @@ _LEAST = np.array([0.0, 0.0, 1.0])
 
 class Tail:
     def __init__(self, tail_share: float) -> None:
-        self.share, self.monitor, self.ready = tail_share, InnovationMonitor(), False
+        self.share, self.innovations, self.ready = tail_share, Innovations(), False
         weight = -_TAIL_WEIGHT * math.log(tail_share)
         self.x: Array = np.array([0.0, weight, weight])
         self._prior_variances: Array = (self.x / 2) ** 2
@@ -62,7 +61,7 @@ class Tail:
         R = 1 / (requests * self.share * math.log(self.share) ** 2) + _MISFIT**2
         R *= (y / ratio if abs(ratio) > 1e-6 else predicted_s) ** 2
         normalised = y / math.sqrt(innovation_variance(P, H, R))
-        self.monitor.add(normalised)
+        self.innovations.add(normalised)
         last_surprise, self._last_surprise = self._last_surprise, 0.0
         if abs(normalised) > SURPRISE:
             self._last_surprise = normalised

@@ -28,6 +28,8 @@ class Variogram:
         self._between_lags_s = 0.0
 
     def add(self, now: float, seconds: float, load: float) -> None:
+        if self._blocks and now <= self._blocks[-1].ends_at:
+            self._blocks = []  # the clock has gone back
         self._open_s += seconds
         self._open_work_s += seconds * load
         if self._open_s >= self.block_s - seconds / 2:

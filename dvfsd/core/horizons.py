@@ -25,3 +25,8 @@ class Average:
     @property
     def mean(self) -> float:
         return self.amount / self.weight if self.weight > 1e-12 else 0.0
+
+
+def relaxed_s(interval_s: float) -> float:
+    """How often something steady is looked at: at every third interval, but at least twice a second."""
+    return max(interval_s, min(3 * interval_s, REVIEW_S / 2))

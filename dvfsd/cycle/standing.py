@@ -2,8 +2,8 @@
 
 from typing import NamedTuple
 
+from dvfsd.beliefs.noise import Innovations
 from dvfsd.core.arrays import Array
-from dvfsd.estimation import InnovationMonitor
 
 
 class SourceHealth(NamedTuple):
@@ -17,7 +17,7 @@ class Standing(NamedTuple):
 
     busy: Array  # its share of each CPU that its levels are over, at its last review
     demand: tuple[float, float]  # its load in CPUs at the top step, and the standard deviation
-    demand_monitor: InnovationMonitor
+    demand_innovations: Innovations
     is_open: bool  # it asks for no limit
     fault: str = ""  # why it has no measurement to trust, if it has none
     throttled: bool = False

@@ -1,5 +1,6 @@
 """The workloads as plain values. Every stage is told of these, and keeps its own state to itself."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import NamedTuple
@@ -9,7 +10,7 @@ import numpy as np
 from dvfsd.beliefs.levels import Levels
 from dvfsd.config import GOAL_KEYS, Aim, WorkloadConfig
 from dvfsd.core.arrays import Array
-from dvfsd.core.program import Place
+from dvfsd.core.program import Place, PlaceKey
 from dvfsd.core.topology import Topology
 from dvfsd.goals import State
 
@@ -89,6 +90,7 @@ class Workloads:
     running: tuple[Workload, ...] = ()
     waiting: tuple[Waiting, ...] = ()
     priorities: tuple[int, ...] = (0,)  # falling. A priority's place in this is its rank
+    rows: Mapping[PlaceKey, int] = field(default_factory=dict)  # each program's, in a Presence
 
     @cached_property
     def goals(self) -> tuple[Workload, ...]:
@@ -101,6 +103,11 @@ class Workloads:
     @cached_property
     def programs(self) -> tuple[Workload, ...]:
         return tuple(workload for workload in self.running if workload.place)
+
+    @cached_property
+    def party_rows(self) -> Array:
+        """The row of each of `programs`, and last that of the bystanders."""
+        return np.array([*(self.rows[each.place.key] for each in self.programs if each.place), len(self.rows)])
 
     @property
     def configs(self) -> list[WorkloadConfig]:

@@ -51,7 +51,7 @@ class Observation(NamedTuple):
     now: float
     seconds: float
     steps: int
-    review: bool  # true about once a second
+    review: bool  # true if a second has passed since the last review
     busy: Array  # its own mean share of each CPU
     last_step_s: float
     last_busy: Array  # its share in the last step alone
@@ -68,16 +68,16 @@ class Observation(NamedTuple):
 
 
 class Wake(NamedTuple):
-    """When a goal wants its next turn. It gets one at each review in any case.
+    """When a goal wants its next turn: after a time, or as soon as the guard finds its load beyond a limit."""
 
-    The guard gives it one sooner if its load, which is in CPUs at the top step, passes a limit.
-    """
-
-    after_s: float = math.inf
+    after_s: float
     look_s: float = math.inf  # how often the guard must look
-    most_load: float = math.inf  # for the smoothed load
-    most_jump: float = math.inf  # for the excess of one step's load over that
+    most_load: float = math.inf  # for the smoothed load, in CPUs at the top step
+    most_jump: float = math.inf  # for the difference of one step's load from that
     most_busy: float = math.inf  # for its share of any one CPU
+    then: tuple[float, Plan] | None = (
+        None  # a second plan, which takes over after that many seconds without a turn
+    )
 
 
 class State(enum.StrEnum):

@@ -16,10 +16,10 @@ CAUTION = 0.5
 SPENT = 0.85
 # The cost of a setting that must not be used. Infinity would make NaN of the mixes.
 BARRED = 1e9
-# A workload has settled after this long without a surprise, if its drift is under 1 % in a second.
-_SETTLED_S, _SETTLED_DRIFT = 5.0, 1e-4
-# It is then planned only at every third interval, but at least twice a second.
-_SETTLED_INTERVALS, _LONGEST_TURN_S = 3, 0.5
+# A job is steady after this long without a surprise, if its drift is under 1 % in a second.
+_STEADY_S, _STEADY_DRIFT = 5.0, 1e-4
+# After this long it has settled. A change of phase is then so rare that noticing one a second late costs little.
+_SETTLED_S = 30.0
 
 
 class Mix(NamedTuple):
@@ -67,15 +67,12 @@ def plausible_speeds(log_speeds: Array) -> Array:
     return speeds
 
 
-def settled_pace_s(interval_s: float) -> float:
-    return max(interval_s, min(_SETTLED_INTERVALS * interval_s, _LONGEST_TURN_S))
+def is_steady(calm_s: float, noise: Noise) -> bool:
+    return calm_s > _STEADY_S and noise.drift < _STEADY_DRIFT
 
 
-def pace_s(interval_s: float, calm_s: float, noise: Noise) -> float:
-    """The time until a job's next turn."""
-    if calm_s <= _SETTLED_S or noise.drift >= _SETTLED_DRIFT:
-        return interval_s
-    return settled_pace_s(interval_s)
+def has_settled(calm_s: float, noise: Noise) -> bool:
+    return calm_s > _SETTLED_S and is_steady(calm_s, noise)
 
 
 class WriteBudget:

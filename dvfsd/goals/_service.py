@@ -11,8 +11,8 @@ from dvfsd.beliefs.levels import Setting
 from dvfsd.beliefs.noise import SURPRISE
 from dvfsd.beliefs.queueing import wait_chance
 from dvfsd.beliefs.service_watts import ServiceWatts
-from dvfsd.core.arrays import Array
-from dvfsd.core.horizons import RECENT_S
+from dvfsd.core.arrays import Array, clamp
+from dvfsd.core.horizons import RECENT_S, REVIEW_S
 from dvfsd.core.plan import OPEN, Plan
 from dvfsd.core.readings import NEGLIGIBLE_LOAD, SATURATED
 from dvfsd.goals._base import Context, Goal, GoalSpec, Observation, Wake
@@ -25,6 +25,8 @@ LOADS: Array = (np.arange(_CELLS + 1) + 0.5) / _CELLS
 _CLOCK_ERROR = 0.01
 # The excess of a surge is never taken to be more than this many times what a CPU can do.
 _MOST_EXCESS = 2.0
+# While all is well, the time between reviews is this share of the time since the load last changed, up to a limit.
+_SLEEP_SHARE, _LONGEST_SLEEP_S = 0.2, 3.0
 # The usual period of a CPU quota, within which a burst must fit.
 _QUOTA_PERIOD_S = 0.1
 
@@ -47,6 +49,7 @@ class Service(Goal):
         self.metered = True  # false while the meter has yet to show what the host draws by itself
         self.throttled = False  # within the last RECENT_S
         self._throttled_at = -math.inf
+        self._unreviewed_s = 0.0
         self.pause()
 
     @abstractmethod
@@ -60,6 +63,10 @@ class Service(Goal):
     def margin(self) -> float:
         """How much of the load that is expected, over all servers, is beyond the filter's level."""
         return 0.0
+
+    def is_at_ease(self) -> bool:
+        """Whether nothing but a change of load would call for a review."""
+        return not self.throttled
 
     def work_done(self, samples: Samples) -> tuple[float, float]:
         """Since the last review, and in how many requests. Only some of the work follows the clock."""
@@ -100,6 +107,7 @@ class Service(Goal):
 
     def plan(self, seen: Observation) -> Plan:
         self._writes.earn(seen.seconds)
+        self._unreviewed_s = 0.0 if seen.review else self._unreviewed_s + seen.seconds
         if seen.review or self.throttled:
             self._make_table(seen.quota_cpus)
         if self._table is None:
@@ -119,15 +127,18 @@ class Service(Goal):
         return self._ask(level, ceiling)
 
     def wake(self) -> Wake:
-        table, top = self._table, self.levels.top.core
-        if table is None or (self._offsets is None and table[self._cell] == top):
-            return Wake(look_s=self.interval_s)
+        table, after_s = self._table, REVIEW_S - self._unreviewed_s
+        # Whether a jump of one step was a new load is known at the next review.
+        if self.is_at_ease() and self.load.calm_s >= REVIEW_S:
+            after_s = clamp(_SLEEP_SHARE * self.balance.calm_s, REVIEW_S, _LONGEST_SLEEP_S) - self._unreviewed_s
+        most_jump = SURPRISE * self.load.next_sample(self.interval_s)[1]
+        if table is None or (self._offsets is None and table[self._cell] == self.levels.top.core):
+            return Wake(after_s, self.interval_s, most_jump=most_jump)
         if self._may_fall or self._excess:
             return Wake(self.interval_s / 2, self.interval_s)
         next_cell = self._cell + 1 if self._offsets is not None else table.searchsorted(table[self._cell], "right")
         most_load = next_cell / _CELLS * self.balance.servers - self.margin()
-        most_jump = SURPRISE * self.load.next_sample(self.interval_s)[1]
-        return Wake(math.inf, self.interval_s, most_load, most_jump, SATURATED)
+        return Wake(after_s, self.interval_s, most_load, most_jump, SATURATED)
 
     def _make_table(self, quota_cpus: float) -> None:
         shares, self._table, self._offsets = self.levels.shares, None, None

@@ -64,6 +64,10 @@ class Latency(Service):
     def margin(self) -> float:
         return self.interval_s * self.load.trend + self.load.deviation(self.interval_s)
 
+    def is_at_ease(self) -> bool:
+        measured = self._belief.tail.ready and self.metered
+        return measured and not self.floor and self._account.balance >= 0 and super().is_at_ease()
+
     def expected_load(self) -> float:
         return (self.load.level + self.margin()) / self.balance.servers
 
@@ -182,7 +186,7 @@ class Latency(Service):
             "request_cpu_seconds": self._belief.request_time.estimate,
             "outside_seconds": (float(tail.x[OUTSIDE]), math.sqrt(tail.P[OUTSIDE, OUTSIDE])),
         }
-        return Report(state, reason, tail.estimate[0], attainment, estimates, tail.monitor)
+        return Report(state, reason, tail.estimate[0], attainment, estimates, tail.innovations.monitor())
 
     def _response(self, state: State) -> str:
         if self.throttled:

@@ -14,17 +14,19 @@ from dvfsd.beliefs.levels import ANY, Setting
 from dvfsd.beliefs.rate import stall_estimate
 from dvfsd.beliefs.watts import Watts
 from dvfsd.core.arrays import Array, clamp
-from dvfsd.core.horizons import LASTING_S, MINUTE_S, Average
+from dvfsd.core.horizons import LASTING_S, MINUTE_S, Average, relaxed_s
 from dvfsd.core.plan import OPEN, Plan
 from dvfsd.core.readings import LEAST_COUNTED_BUSY
 from dvfsd.core.units import PERCENT
 from dvfsd.goals._base import Context, Goal, GoalSpec, Observation, Rates, Report, State, Wake
-from dvfsd.goals._plan import BARRED, OPTIMISM, pace_s
+from dvfsd.goals._plan import BARRED, OPTIMISM, has_settled, is_steady
 from dvfsd.goals._speeds import TRAFFIC, EachCpu, Running, Speeds, WholeWorkload
 from dvfsd.goals._time_budget import TimeBudget
 
 # A setting is held this long, which is some steps beyond the one in which its limit lands.
 _DWELL_S = 0.55
+# Once it has settled, a dwell is one turn of this length. The promise is about minutes.
+_SETTLED_TURN_S = 1.5
 # The share of time at the top is the first times (doubt about the slowdown / the slowdown allowed), within bounds.
 _PROBE_GAIN, _LEAST_PROBING, _MOST_PROBING = 0.6, 0.015, 0.25
 _GOLDEN = (math.sqrt(5) - 1) / 2
@@ -122,7 +124,11 @@ class Slowdown(Goal):
     def wake(self) -> Wake:
         # A probe is sampled no faster than the rest, or dvfsd's own work would make the top step look slower.
         speeds = self._speeds
-        return Wake(pace_s(self.interval_s, speeds.calm_s, speeds.noise) if speeds.ready else self.interval_s)
+        if not (speeds.ready and is_steady(speeds.calm_s, speeds.noise)):
+            return Wake(self.interval_s)
+        # A count that comes seldom must be noticed soon, since only then may the setting change.
+        sleeps = has_settled(speeds.calm_s, speeds.noise) and not speeds.counts_seldom
+        return Wake(_SETTLED_TURN_S if sleeps else relaxed_s(self.interval_s))
 
     def _comparable(self, rates: Rates, cores: Array, busy: Array) -> Rates:
         """A thread on a faster clock may only wait for the others, and would look memory-bound."""
@@ -160,7 +166,7 @@ class Slowdown(Goal):
         # Uneven gaps, so that probes cannot fall into step with a periodic workload.
         self._probe_jitter = (self._probe_jitter + _GOLDEN) % 1
         self._probe_due_s += share * self._dwell_s * (0.5 + self._probe_jitter)
-        return self._probe_due_s >= _DWELL_S / 2
+        return self._probe_due_s >= max(self.wake().after_s, _DWELL_S) / 2
 
     def _begin_dwell(self, *, probing: bool) -> None:
         self._last_dwell_s = max(self._dwell_s, _DWELL_S)
@@ -234,4 +240,4 @@ class Slowdown(Goal):
         attainment = (1 + self.target) / (1 + slowdown)
         estimates = {"top_rate_per_second": speeds.top_rate(curve), "stall_ratio": stall}
         state = State.MET if attainment >= _LEAST_ATTAINMENT else State.MISSED
-        return Report(state, reason, slowdown, attainment, estimates, speeds.noise.monitor)
+        return Report(state, reason, slowdown, attainment, estimates, speeds.noise.innovations.monitor())

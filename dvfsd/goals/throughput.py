@@ -8,12 +8,21 @@ from dvfsd.beliefs.levels import Setting
 from dvfsd.beliefs.rate import SLOW_GAP_S, Rate
 from dvfsd.beliefs.watts import Watts
 from dvfsd.core.arrays import Array, clamp
-from dvfsd.core.horizons import MINUTE_S, Average
+from dvfsd.core.horizons import MINUTE_S, Average, relaxed_s
 from dvfsd.core.plan import OPEN, Plan
 from dvfsd.core.readings import SATURATED, TOLERANCE, Reading
 from dvfsd.core.units import RATE_PER_S
 from dvfsd.goals._base import Context, Goal, GoalSpec, Observation, Report, State, Wake
-from dvfsd.goals._plan import BARRED, OPTIMISM, WriteBudget, cheapest_mix, pace_s, plausible_speeds, settled_pace_s
+from dvfsd.goals._plan import (
+    BARRED,
+    OPTIMISM,
+    Mix,
+    WriteBudget,
+    cheapest_mix,
+    has_settled,
+    is_steady,
+    plausible_speeds,
+)
 from dvfsd.goals._supply import Supply
 from dvfsd.goals.demand import Demand
 
@@ -24,7 +33,7 @@ _MOST_COVERED_DRIFT = 0.01
 # A counter of whole items leaves the progress in doubt, which this many more in each window make up for.
 _HEADROOM_ITEMS = 0.03
 # The promise is kept over this many of the counter's gaps, and at least a second.
-_WINDOW_GAPS = 10
+_WINDOW_GAPS, _SHORTEST_WINDOW_S = 10, 1.0
 # Debt is repaid within this share of that window. Neither it nor credit may pass this share of the window's work.
 _REPAY, _MOST_DEBT = 0.35, 0.12
 # When two settings share the time, the error of each dwell is made up within about this long.
@@ -66,6 +75,7 @@ class Throughput(Goal):
         self._uncounted_s, self._last_gap_s = 0.0, _FIRST_GAP_S
         self._gap = Average(MINUTE_S / 2)  # between changes of the counter
         self._counting = False  # at the last turn
+        self._wake = Wake(self.interval_s)
         self._refresh()
 
     def retarget(self, target: float) -> None:
@@ -108,18 +118,18 @@ class Throughput(Goal):
     def wake(self) -> Wake:
         if self._supply.starved and not self._supply.testing:
             wake = self._keep_up.wake()
-            after_s = min(wake.after_s, settled_pace_s(self.interval_s))
+            after_s = min(wake.after_s, relaxed_s(self.interval_s))
             return wake._replace(after_s=after_s, most_busy=min(wake.most_busy, SATURATED))
         if self._supply.testing or not self._speed.counting:
             return Wake(self.interval_s)
-        return Wake(pace_s(self.interval_s, self._speed.calm_s, self._speed.item_noise))
+        return self._wake
 
     def rest(self, seen: Observation) -> Plan:
         self._measure(seen)
         return super().rest(seen)
 
     def pause(self) -> None:
-        self.setting = self.levels.top
+        self.setting, self._wake = self.levels.top, Wake(self.interval_s)
         self._speed.interrupt()
         self._debt_items = self._unproven_items = 0.0
 
@@ -151,30 +161,51 @@ class Throughput(Goal):
         return done + before - self._unproven_items
 
     def _choose(self, seen: Observation) -> None:
-        window_s = _WINDOW_GAPS * self._gap_s if self._gap_s > SLOW_GAP_S else 1.0
+        window_s = _WINDOW_GAPS * self._gap_s if self._gap_s > SLOW_GAP_S else _SHORTEST_WINDOW_S
         drift = min(self._speed.item_noise.drift, _MOST_COVERED_DRIFT)
         due = (_HEADROOM + _HEADROOM_PER_DRIFT * math.sqrt(drift)) * self.target + _HEADROOM_ITEMS / window_s
         most_debt = _MOST_DEBT * window_s * due
         # Work done at a speed that we did not ask for earns no credit.
         most_credit = most_debt if seen.as_planned else 0.0
         self._debt_items = clamp(self._debt_items + due * seen.seconds - self._done_items, -most_credit, most_debt)
-        wanted = (due + self._debt_items / (_REPAY * window_s)) / self._speed.top_rate
+        calm = self._speed.calm_s, self._speed.item_noise
+        # A pinned clock takes two writes for each change, which is too many to share every window.
+        sleeps = has_settled(*calm) and window_s == _SHORTEST_WINDOW_S > self.interval_s and not self._pinned
+        wanted = (due + self._debt_items / (window_s if sleeps else _REPAY * window_s)) / self._speed.top_rate
+        mix = cheapest_mix(self._cost * (1 + _UNEVEN * abs(self._speeds - wanted)), -self._speeds, -wanted)
+        self._writes.earn(seen.seconds)
+        if sleeps and wanted < self._speeds[-1] and self._debt_items < most_debt:
+            self._share_window(mix, window_s)
+        else:
+            self._share_turns(mix, wanted, seen.seconds, window_s, overdue=self._debt_items >= most_debt)
+            self._wake = Wake(relaxed_s(self.interval_s) if is_steady(*calm) else self.interval_s)
 
+    def _share_window(self, mix: Mix, window_s: float) -> None:
+        """A settled job takes one turn in each window. The faster setting comes first, in whole intervals."""
+        self.setting, slower = (Setting(*divmod(index, self.levels.top.uncore + 1)) for index in mix[:2])
+        faster_s = round((1 - mix.share_beyond) * window_s / self.interval_s) * self.interval_s
+        self.setting, self._wake = self.setting if faster_s else slower, Wake(window_s)
+        if 0 < faster_s < window_s - self.interval_s / 2:
+            self._wake = Wake(window_s, then=(faster_s, self.levels.plan(slower)))
+
+    def _share_turns(self, mix: Mix, wanted: float, seconds: float, window_s: float, *, overdue: bool) -> None:
         speeds, width, top = self._speeds, self.levels.top.uncore + 1, self.levels.top
-        mix = cheapest_mix(self._cost * (1 + _UNEVEN * abs(speeds - wanted)), -speeds, -wanted)
+        if self._wake.then:
+            self.setting = self.levels.setting(self._wake.then[1])
         present = speeds.item(self.setting.core * width + self.setting.uncore)
         apart = speeds.item(mix.within) - speeds.item(mix.beyond)
         # Taking the nearer of the two, and carrying the error, shares the time between them. The debt carries it
         # too, but over a long window that alone would make each dwell so long that a whole window falls short.
-        error = self._sharing_error + (wanted - present) * seen.seconds * (1 - 1 / window_s) / _SHARING_S
+        error = (
+            self._sharing_error + (wanted - present) * seconds * (1 - _SHORTEST_WINDOW_S / window_s) / _SHARING_S
+        )
         self._sharing_error = error = min(max(error, -apart), apart)
         chosen = Setting(*divmod(mix.beyond if (mix.share_beyond - 0.5) * apart > error else mix.within, width))
         if wanted >= speeds[-1]:
             chosen = top
-        elif self._debt_items >= most_debt:
+        elif overdue:
             # With all the debt that is allowed, no belief is a reason to stay low.
             chosen = max(chosen, self.setting._replace(core=min(self.setting.core + 1, top.core)))
-        self._writes.earn(seen.seconds)
         pressing = abs(present / (wanted + error) - 1) > _PRESSING * self._writes.scarcity
         if chosen != self.setting and pressing and self._writes.spend(2 if self._pinned else 1):
             self.setting = chosen
@@ -214,4 +245,4 @@ class Throughput(Goal):
         else:
             state, reason = State.MISSED, f"The rate has dropped to {show(rate)}, so the clock is rising."
         estimates = speed.estimates(self.levels, self.setting.core)
-        return Report(state, reason, *measured, estimates, speed.item_noise.monitor)
+        return Report(state, reason, *measured, estimates, speed.item_noise.innovations.monitor())

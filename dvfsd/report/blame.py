@@ -41,7 +41,7 @@ class Blame:
     def review(self, workloads: Workloads, occupancy: Occupancy, presence: Presence, ceiling_khz: Array) -> None:
         self._follow(workloads)
         topology, (here, needs_khz, least_khz) = workloads.topology, occupancy
-        rows = [*(presence.rows[each.place.key] for each in workloads.programs if each.place), -1]
+        rows = workloads.party_rows
         asks_khz = np.where(here, needs_khz, 0.0)
         asks_khz = topology.tied(asks_khz if least_khz is None else np.maximum(asks_khz, least_khz))
         highest = asks_khz.argmax(axis=0)
@@ -49,9 +49,7 @@ class Blame:
         party, cpu = (is_held & (presence.shares[rows] > 0)).nonzero()
         keep = 1 - REVIEW_S / RECENT_S
         self._held_cpus *= keep
-        np.add.at(
-            self._held_cpus, (party, topology.per_cpu(highest)[cpu]), presence.shares[np.take(rows, party), cpu]
-        )
+        np.add.at(self._held_cpus, (party, topology.per_cpu(highest)[cpu]), presence.shares[rows[party], cpu])
         self._cpus, self._reviews = keep * self._cpus + presence.cpus[rows], keep * self._reviews + 1
 
     def whereabouts(self, workloads: Workloads, occupancy: Occupancy | None) -> dict[str, Whereabouts]:

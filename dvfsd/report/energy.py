@@ -13,7 +13,7 @@ from dvfsd.cycle.workload import Workloads
 # What is no present workload's. These cannot clash with a name, which is never empty and has no control character.
 IDLE, BYSTANDERS, ENDED = "\0idle", "\0bystanders", "\0ended"
 # Steps are weighed together, which is cheaper, until they hold this many numbers.
-_MOST_QUEUED = 100_000
+_MOST_QUEUED = 500_000
 
 
 class Ledger:
@@ -44,11 +44,11 @@ class Ledger:
         self._topology, self._power = workloads.topology, power
         covering = [workload for workload in workloads.running if workload.covers_the_rest]
         self._names = [*(workload.name for workload in (*workloads.programs, *covering)), BYSTANDERS]
-        self._places = [workload.place.key for workload in workloads.programs if workload.place]
+        self._rows = workloads.party_rows[:-1]
         # Workloads that cover the same work share it equally.
         masks = np.array([*(workload.cpu_mask for workload in covering), np.zeros(len(self._topology.cpus))])
         masks[-1] = ~masks.any(axis=0)
-        self._split = masks / masks.sum(axis=0)
+        self._split, self._sharers = masks / masks.sum(axis=0), np.bincount(self._rows)[self._rows]
 
     def add(self, seen: Seen) -> None:
         self._queue.append(seen)
@@ -94,13 +94,11 @@ class Ledger:
         idle_watts, active_watts = self._power.parts(np.array([step.sample.khz for step in steps]))
         busy_joules = self._topology.per_cpu(active_watts) * seconds[:, None]  # [step, CPU]
         rest = np.array([step.presence.shares[-1] if step.presence else step.sample.busy for step in steps])
-        own_joules, own_s = np.zeros((2, len(self._places)))
+        own_joules, own_s = np.zeros((2, len(self._rows)))
         for step, step_s, joules in zip(steps, seconds.tolist(), busy_joules, strict=True):
-            if step.presence and self._places:
-                rows = np.array([step.presence.rows[place] for place in self._places])
-                sharers = np.bincount(rows)[rows]
-                own_joules += step.presence.shares.dot(joules)[rows] / sharers
-                own_s += step_s * step.presence.cpus[rows] / sharers
+            if step.presence:
+                own_joules += step.presence.shares.dot(joules)[self._rows] / self._sharers
+                own_s += step_s * step.presence.cpus[self._rows] / self._sharers
         idle_joules = seconds @ idle_watts @ self._topology.sizes
         weights = np.concatenate([own_joules, self._split @ np.add.reduce(rest * busy_joules), [idle_joules]])
         cpu_s = np.concatenate([own_s, self._split @ (seconds @ rest), [0.0]])

@@ -26,7 +26,9 @@ def workload_row(
         "demand_hertz": (standing.demand[0] * top_hertz, standing.demand[1] * top_hertz),
         **report.estimates,
     }
-    monitors = {"demand": standing.demand_monitor} | ({goal.name: report.monitor} if report.monitor else {})
+    monitors = {"demand": standing.demand_innovations.monitor()} | (
+        {goal.name: report.monitor} if report.monitor else {}
+    )
     blind = state in (State.NO_DATA, State.HOLDBACK)
     # A program's band is that of the CPUs where it works.
     weights = np.where(workload.cpu_mask, 1e-9, 0.0) + (standing.busy if workload.place else 0.0)

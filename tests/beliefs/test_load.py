@@ -16,7 +16,7 @@ def spread(balance, reviews, seconds=1.0):
 def follow(load, samples, step_s=0.1, began=0.0):
     """Yields after each step, with a review each second or after each longer step."""
     for k, busy in enumerate(samples, 1):
-        load.update(began + k * step_s, step_s, float(np.sum(busy)))
+        load.follow(began + k * step_s, [step_s], [float(busy)], [False])
         if k % max(round(1 / step_s), 1) == 0:
             load.learn_noise()
         yield

@@ -55,7 +55,7 @@ class PowerCap:
         """Returns the share of its busiest CPU."""
         sample, cpus = seen.sample, self.workload.cpus_in_levels
         self._busy = sample.busy[cpus]
-        self._load.update(sample.now, sample.seconds, float(self._busy.dot(seen.clocks[cpus])))
+        self._load.follow(sample.now, [sample.seconds], [float(self._busy.dot(seen.clocks[cpus]))], [False])
         self._load.learn_noise()
         return float(self._busy.max())
 
@@ -96,7 +96,7 @@ class PowerCap:
 
     def standing(self) -> Standing:
         load, is_open = self._load, self.law.setting == self.ladder.levels.top
-        return Standing(self._busy, (load.level, load.deviation()), load.monitor, is_open, self._fault)
+        return Standing(self._busy, (load.level, load.deviation()), load.innovations, is_open, self._fault)
 
     def close(self) -> None:
         for kind in ("sensor", "internal"):
@@ -115,7 +115,7 @@ class PowerCap:
         if not self.law.wants_counts:
             self._instructions.skip_to(seen.counted)
             return 0.0
-        rates = self._instructions.rates([seen], seen.sample.busy[None] * seen.sample.seconds)
+        rates = self._instructions.rates([seen], np.array([seen.sample.seconds]), seen.sample.busy[None])
         return rates.total if rates and rates.seconds < 1.5 * seen.sample.seconds else 0.0
 
     def _in_force(self, seen: Seen, busy: Array) -> Setting:

@@ -15,13 +15,13 @@ from dvfsd.beliefs.power import PowerModel
 from dvfsd.beliefs.rate import Rate
 from dvfsd.beliefs.watts import Watts
 from dvfsd.core.arrays import Array, clamp
-from dvfsd.core.horizons import MINUTE_S, RECENT_S, Average
+from dvfsd.core.horizons import MINUTE_S, RECENT_S, Average, relaxed_s
 from dvfsd.core.readings import SATURATED, TOLERANCE
 from dvfsd.core.units import WATTS
 from dvfsd.cycle.caps.ladder import Ladder
 from dvfsd.cycle.caps.limiter import PATIENCE_S, WINDOW_S, Limiter
 from dvfsd.goals import Report, State
-from dvfsd.goals._plan import BARRED, OPTIMISM, WriteBudget, cheapest_mix, pace_s, plausible_speeds
+from dvfsd.goals._plan import BARRED, OPTIMISM, WriteBudget, cheapest_mix, is_steady, plausible_speeds
 
 # A shorter dwell is over before its limit has surely acted.
 _SHORTEST_DWELL_S = 0.05
@@ -178,9 +178,9 @@ class PowerLaw:
         if wanted != now and self._writes.spend(urgent=wanted.core < now.core or bool(means[wanted] < means[now])):
             self.setting = wanted
         until_s = left_s if self._planned == self._beyond and self._beyond_s else WINDOW_S - self._window_s
-        step_s = min(
-            pace_s(self._interval_s, self._watts.calm_s, self._watts.noise), _MOST_INTERVALS * self._interval_s
-        )
+        step_s = self._interval_s
+        if is_steady(self._watts.calm_s, self._watts.noise):
+            step_s = min(relaxed_s(step_s), _MOST_INTERVALS * step_s)
         # Equal steps to the end of the dwell, so that none is too short to measure.
         self.next_s = max(until_s / max(round(until_s / step_s), 1), _SHORTEST_DWELL_S)
 
@@ -197,4 +197,6 @@ class PowerLaw:
         else:
             state, reason = State.MISSED, f"{drawn}, so the ceiling is coming down."
         estimates = {"power_slope_ratio": self._watts.slope}
-        return Report(state, reason, watts, self.cap_watts / watts, estimates, self._watts.noise.monitor)
+        return Report(
+            state, reason, watts, self.cap_watts / watts, estimates, self._watts.noise.innovations.monitor()
+        )

@@ -87,6 +87,7 @@ class Roster:
             tuple(running),
             tuple(self._waiting),
             self._priorities(),
+            self._watches.rows,
         )
         for key in problems_before.keys() - self._problems.keys():
             self._backend.problems.forget(*key)

@@ -24,6 +24,7 @@ class Delivery:
         base_khz = np.array([policy.base_khz or np.inf for policy in self._topology.policies])
         self._sustained_khz = base_khz / _ABOVE
         self._above, self._below = np.zeros((2, len(base_khz)), dtype=int)
+        self._counting = False  # either of those is above 0 somewhere
         self._khz: Array = self._topology.top_khz
         backend.problems.clear("hardware", "ceiling")
 
@@ -43,13 +44,17 @@ class Delivery:
 
     def review(self, sample: Sample, band: Band, *, steered: bool) -> None:
         """`band` is the one that was in force during `sample`."""
-        busy, self._khz = self._topology.highest(sample.busy), sample.khz
-        above = (sample.khz > _ABOVE * band.ceiling_khz) & (band.ceiling_khz < self._topology.top_khz) & steered
-        slow = sample.khz < np.minimum(_THROTTLED * band.ceiling_khz, self._sustained_khz)
+        self._khz, ceiling_khz = sample.khz, band.ceiling_khz
+        above = sample.khz > _ABOVE * ceiling_khz
+        slow = sample.khz < np.minimum(_THROTTLED * ceiling_khz, self._sustained_khz)
+        if not (self._counting or np.count_nonzero(above | slow)):
+            return
+        busy, above = self._topology.highest(sample.busy), above & (ceiling_khz < self._topology.top_khz) & steered
         # An idle CPU's reading may be an old one, so it only lets the count fade.
         fading = np.maximum(np.minimum(self._above, 2 * _REVIEWS) - 1, 0)
         self._above = np.where(busy > _LEAST_BUSY, np.where(above, self._above + 1, 0), fading)
         self._below = np.where(slow & (busy >= SATURATED), self._below + 1, 0)
+        self._counting = bool(np.count_nonzero(self._above + self._below))
         if not len(ignored := self.ignored.nonzero()[0]):
             self._backend.problems.clear("hardware", "ceiling")
             return

@@ -25,6 +25,7 @@ class Presence(NamedTuple):
     shares: Array  # [party, CPU]. A program's has none of those inside it, and the bystanders' no rounding or interrupts
     cpus: Array  # each party's sum
     rest: Array  # what the programs leave of each CPU's busy share, with its rounding and interrupts
+    throttled: list[int]  # the rows of the programs that a quota stops
     usages: list[Usage]  # each program's
 
 
@@ -32,7 +33,7 @@ class Watches:
     def __init__(self, backend: Backend, way: str) -> None:
         self._backend, self._way = backend, way
         self._watches: dict[PlaceKey, Watch] = {}
-        self._rows: dict[PlaceKey, int] = {}
+        self.rows: dict[PlaceKey, int] = {}
         self._nested: list[tuple[int, int]] = []  # each program's row after its parent's, outermost first
         self.faults: dict[PlaceKey, str] = {}  # of those that cannot be followed, until a `retry`
         self._account = TimeAccount(len(backend.topology.cpus))
@@ -49,13 +50,13 @@ class Watches:
                     self._watches[key] = self._backend.programs.watch(place, self._way)
                 except Exception as error:
                     self.faults[key] = fault_of(error, self._backend.problems)
-        self._rows = {key: row for row, key in enumerate(self._watches)}
+        self.rows = {key: row for row, key in enumerate(self._watches)}
         self._nested, around = [], list[Place]()
-        for place in sorted((wanted[key] for key in self._rows), key=lambda place: place.path.split("/")):
+        for place in sorted((wanted[key] for key in self.rows), key=lambda place: place.path.split("/")):
             while around and not around[-1].contains(place):
                 around.pop()
             if around:
-                self._nested.append((self._rows[around[-1].key], self._rows[place.key]))
+                self._nested.append((self.rows[around[-1].key], self.rows[place.key]))
             around.append(place)
 
     def retry(self) -> None:
@@ -90,7 +91,8 @@ class Watches:
         by_party *= 1 / sample.seconds
         np.minimum(seconds, 1.0, out=seconds)
         rest = np.maximum(sample.busy - np.add.reduce(seconds), 0.0)
-        return Presence(self._rows, by_party, np.add.reduce(by_party, axis=1), rest, usages)
+        throttled = [row for row, usage in enumerate(usages) if usage.throttled]
+        return Presence(self.rows, by_party, np.add.reduce(by_party, axis=1), rest, throttled, usages)
 
     def close(self) -> None:
         self.follow(())

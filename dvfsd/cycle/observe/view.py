@@ -63,15 +63,15 @@ class Instructions:
         self._last = counted
         self._own_s: Array | float = 0.0  # on each CPU, since then
 
-    def rates(self, steps: Sequence[Seen], own_s: Array) -> Rates | None:
-        """`own_s` is its time in those steps, as [step, CPU]. None unless the counters were read in one of them."""
+    def rates(self, steps: Sequence[Seen], lengths_s: Array, busy: Array) -> Rates | None:
+        """`busy` is its own, as [step, CPU]. Returns None unless the counters were read in one of the steps."""
         counted, last = steps[-1].counted, self._last
         if counted.read_at == last.read_at:
-            self._own_s = self._own_s + np.add.reduce(own_s)
+            self._own_s = self._own_s + lengths_s.dot(busy)
             return None
         covered = sum(step.sample.now <= counted.read_at for step in steps)
-        rates = self._rates(counted, last, self._own_s + np.add.reduce(own_s[:covered]))
-        self._last, self._own_s = counted, np.add.reduce(own_s[covered:]) if covered < len(steps) else 0.0
+        rates = self._rates(counted, last, self._own_s + lengths_s[:covered].dot(busy[:covered]))
+        self._last, self._own_s = counted, lengths_s[covered:].dot(busy[covered:])
         return rates
 
     def _rates(self, counted: Counted, last: Counted, own_s: Array) -> Rates:

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dvfsd.core.arrays import Array, carried
+from dvfsd.core.horizons import relaxed_s
 from dvfsd.core.plan import WRITES_IN_HAND, WRITES_PER_S
 from dvfsd.core.topology import Band
 from dvfsd.cycle.observe.presence import ROUNDING_S, Presence
@@ -21,8 +22,6 @@ from dvfsd.cycle.workload import Workloads
 _WORTH_THE_RISK = 0.9
 # In shorter steps than this, a third of a CPU's work would show as no more than rounding.
 _SHORTEST_STEP_S = ROUNDING_S / 0.3
-# Even where nobody has moved for a long time, dvfsd looks at every third interval, and at least twice a second.
-_MOST_INTERVALS, _LONGEST_STEP_S = 3, 0.5
 
 
 class Occupancy(NamedTuple):
@@ -37,9 +36,9 @@ class Sharing:
         programs, topology, interval_s = workloads.programs, workloads.topology, workloads.interval_s
         self._topology, self._interval_s = topology, interval_s
         self._shortest_s = min(max(interval_s / 2, _SHORTEST_STEP_S), interval_s)
-        self._longest_s = max(min(_MOST_INTERVALS * interval_s, _LONGEST_STEP_S), interval_s)
+        self._longest_s = relaxed_s(interval_s)
         self._rows: dict[str, int] = {workload.name: row for row, workload in enumerate(programs)}
-        self._places = [workload.place.key for workload in programs if workload.place]
+        self._presence_rows = workloads.party_rows
         self._serves = np.array([*(workload.serves for workload in programs), False])
         self._reach = np.array([*(workload.mask for workload in programs), np.ones_like(programs[0].mask)])
         bands = [*(workload.levels.open_band for workload in programs), topology.open_band]
@@ -64,7 +63,7 @@ class Sharing:
     def observe(self, presence: Presence, seconds: float, *, review: bool) -> bool:
         """Returns whether the band may have to change."""
         topology, footprints = self._topology, self._footprints
-        by_cpu = presence.shares.take([*(presence.rows[place] for place in self._places), -1], axis=0)
+        by_cpu = presence.shares.take(self._presence_rows, axis=0)
         by_cpu[-1] = self._housekeeping.removed(presence, seconds, topology.per_cpu(footprints.here[-1]))
         shares = topology.highest(by_cpu)
         peaks, totals = np.maximum.reduce(shares, axis=1), np.add.reduce(shares, axis=1) + 1e-9

@@ -10,7 +10,7 @@ from dvfsd.beliefs.levels import Setting
 from dvfsd.core.arrays import Array
 from dvfsd.core.backend import Backend
 from dvfsd.core.horizons import REVIEW_S
-from dvfsd.core.plan import OPEN
+from dvfsd.core.plan import OPEN, Plan
 from dvfsd.core.program import Usage
 from dvfsd.core.readings import SATURATED, Reading
 from dvfsd.cycle.observe.counters import Counters
@@ -37,6 +37,7 @@ class Controller:
         has_feed = bool(source) and not self.needs_counters
         self.goal = kind(workload.aim.goal, Context(beliefs, interval_s, has_feed, bool(workload.place)))
         self.plan, self.wake = OPEN, Wake(interval_s)
+        self._first_plan: Plan | None = None  # since its last turn, if a second has taken over
         self.steps: list[Seen] = []  # since its last turn
         self.turn_at = self.review_at = -math.inf  # its last turn, and its next review
         self.awaits_counts = False
@@ -79,18 +80,18 @@ class Controller:
         now, lengths_s = last.sample.now, [step.sample.seconds for step in steps]
         seconds, review, self.turn_at = sum(lengths_s), now >= self.review_at, now
         by_step = np.array([own_busy(workload, step) for step in steps])
-        own_s = by_step * np.array(lengths_s)[:, None]
-        host_busy = np.add.reduce(own_s) / seconds
-        busy, by_step, rates = host_busy[cpus], by_step[:, cpus], None
+        weights_s, rates = np.array(lengths_s), None
         for step in steps:
             self._energy.add(step)
         if workload.place and last.presence:
             self._usage = last.presence.usages[last.presence.rows[workload.place.key]]
         if self.wants_counts and not idle:
-            rates = self._instructions.rates(steps, own_s)
+            rates = self._instructions.rates(steps, weights_s, by_step)
             self._watch_counters()
         else:
             self._instructions.skip_to(last.counted)
+        by_step = by_step[:, cpus]
+        busy = weights_s.dot(by_step) / seconds
         if self.feed:
             self._last = last
             self._poll(
@@ -99,7 +100,7 @@ class Controller:
         elif self.needs_counters and rates:
             self.reading = Reading(rates.total * rates.seconds, restarted=not rates.total)
         reading, self.reading = self.reading, None
-        samples = self._follow_load(steps, by_step, busy, seconds, review=review)
+        samples = self._follow_load(steps, by_step, busy, lengths_s, review=review)
         if review:
             # A program's work may be spread thinly over many CPUs.
             self.busiest = float((np.add if workload.place else np.maximum).reduce(self.review_busy))
@@ -118,7 +119,9 @@ class Controller:
             reading,
             rates,
         )
-        return self._with_settings(seen, steps, by_step) if review or goal.reads_watts else seen
+        if goal.reads_watts:
+            return self._with_settings(seen, steps, by_step)
+        return self._with_settings(seen, steps[-1:], by_step[-1:]) if review else seen
 
     def decide(self, seen: Observation, *, idle: bool, steering: bool) -> None:
         """Without a measurement to trust, the plan is the open one."""
@@ -130,6 +133,11 @@ class Controller:
             self.goal.believe(seen)
             self.plan = self.goal.plan(seen)
             self.wake, self.awaits_counts = self.goal.wake(), self.needs_counters
+
+    def take_second_plan(self) -> Plan:
+        assert self.wake.then
+        self._first_plan, self.plan, self.wake = self.plan, self.wake.then[1], self.wake._replace(then=None)
+        return self.plan
 
     def fail_open(self) -> None:
         self.goal.pause()
@@ -150,7 +158,7 @@ class Controller:
         return Standing(
             self.review_busy,
             demand,
-            load.monitor,
+            load.innovations,
             self.plan == OPEN,
             self.fault,
             self._usage.throttled,
@@ -184,7 +192,7 @@ class Controller:
             self.reading = feed.poll(now, idle=idle)
 
     def _follow_load(
-        self, steps: list[Seen], by_step: Array, busy: Array, seconds: float, *, review: bool
+        self, steps: list[Seen], by_step: Array, busy: Array, lengths_s: list[float], *, review: bool
     ) -> Samples | None:
         load, balance, cpus, now = (
             self.goal.load,
@@ -192,18 +200,14 @@ class Controller:
             self.workload.cpus_in_levels,
             steps[-1].sample.now,
         )
+        seconds = sum(lengths_s)
         if self.goal.follows_load:
             clocks = np.array([step.clocks for step in steps])[:, cpus]
-            loads, busy_cpus = (
-                np.add.reduce(by_step * clocks, axis=1).tolist(),
-                np.add.reduce(by_step, axis=1).tolist(),
-            )
-            full = SATURATED * balance.servers
-            for (sample, *_), z, cpus_busy in zip(steps, loads, busy_cpus, strict=True):
-                load.update(sample.now, sample.seconds, z, saturated=cpus_busy >= full)
+            saturated = np.add.reduce(by_step, axis=1) >= SATURATED * balance.servers
+            load.follow(now, lengths_s, np.add.reduce(by_step * clocks, axis=1).tolist(), saturated.tolist())
             self._unreviewed.append((seconds, by_step, clocks))
         elif review:
-            load.update(now, seconds, float(busy.dot(steps[-1].clocks[cpus])))
+            load.follow(now, [seconds], [float(busy.dot(steps[-1].clocks[cpus]))], [False])
         if not review:
             return None
         self.review_at, self.review_busy = now + REVIEW_S - self._interval_s / 2, busy
@@ -212,8 +216,8 @@ class Controller:
         if not self.goal.follows_load:
             return None
         if len(turns) > 1:
-            lengths_s, busy_parts, clock_parts = zip(*turns, strict=True)
-            seconds, by_step, clocks = sum(lengths_s), np.concatenate(busy_parts), np.concatenate(clock_parts)
+            turns_s, busy_parts, clock_parts = zip(*turns, strict=True)
+            seconds, by_step, clocks = sum(turns_s), np.concatenate(busy_parts), np.concatenate(clock_parts)
             self.review_busy = np.add.reduce(by_step) / len(by_step)
         balance.update(samples := Samples(seconds, by_step, clocks, self.review_busy), load.r)
         return samples
@@ -221,21 +225,25 @@ class Controller:
     def _with_settings(self, seen: Observation, steps: list[Seen], by_step: Array) -> Observation:
         """Adds the watts, and the settings that were really in force."""
         workload, levels = self.workload, self.workload.levels
-        planned = levels.setting(self.plan)
+        planned, self._first_plan = [levels.setting(plan) for plan in (self._first_plan, self.plan) if plan], None
         in_force = np.array([step.in_force.levels(levels, workload.in_levels) for step in steps])
         # On a policy with coarse steps several levels have one clock, and the planned one is then taken to hold.
-        in_force[in_force == levels.highest_alike[planned.core]] = planned.core
+        for core, _ in planned if levels.has_repeats else ():
+            in_force[in_force == levels.within(levels.khz[core])] = core
         sets_pace = by_step >= _SETS_THE_PACE * np.maximum.reduce(by_step, axis=1, keepdims=True)
         cores = np.minimum.reduce(in_force, axis=1, where=sets_pace, initial=levels.top.core).tolist()
-        settings: dict[Setting, float] = {}
+        seconds_at: dict[Setting, float] = {}
         for step, core in zip(steps, cores, strict=True):
-            setting = Setting(core, self._uncore_in_force(step) if workload.uncores else planned.uncore)
-            settings[setting] = settings.get(setting, 0.0) + step.sample.seconds / seen.seconds
-        as_planned = len(settings) == 1 and planned in settings
-        by_cpu = in_force[by_step.argmax(axis=0), np.arange(by_step.shape[1])] if len(steps) > 1 else in_force[0]
-        settings = dict.fromkeys(settings, 1.0) if len(settings) == 1 else settings
+            setting = Setting(core, self._uncore_in_force(step) if workload.uncores else 0)
+            seconds_at[setting] = seconds_at.get(setting, 0.0) + step.sample.seconds
+        total_s = sum(seconds_at.values())
         return seen._replace(
-            watts=self._energy.take_watts(), levels=by_cpu, settings=settings, as_planned=as_planned
+            watts=self._energy.take_watts(),
+            levels=in_force[by_step.argmax(axis=0), np.arange(by_step.shape[1])]
+            if len(steps) > 1
+            else in_force[0],
+            settings={setting: seconds / total_s for setting, seconds in seconds_at.items()},
+            as_planned=all(setting in planned for setting in seconds_at),
         )
 
     def _uncore_in_force(self, seen: Seen) -> int:

@@ -4,11 +4,11 @@ It holds one entry for each goal in each array, so 250 goals cost the same few n
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from dvfsd.core.arrays import Array
+from dvfsd.core.program import PlaceKey
 from dvfsd.cycle.observe.host import Seen
 from dvfsd.cycle.workload import Workload
 from dvfsd.goals import Wake
@@ -18,57 +18,59 @@ _MOST_TURNS_PER_S = 640
 
 
 class Guard:
-    def __init__(self, workloads: Sequence[Workload], interval_s: float) -> None:
-        count = len(workloads)
-        self._workloads, self._slack_s = workloads, interval_s / 4
+    def __init__(self, workloads: Sequence[Workload], rows: Mapping[PlaceKey, int], interval_s: float) -> None:
+        """`rows` has each program's in a Presence."""
+        count, self._slack_s = len(workloads), interval_s / 4
+        self._parties = np.array(
+            [rows[each.place.key] if each.place else len(rows) for each in workloads], dtype=int
+        )
         self._cpu_masks = np.array([workload.cpu_mask for workload in workloads], dtype=float)
         self._due_at = np.full(count, -math.inf)
         self._latest_at = np.full(count, -math.inf)  # later than that, if it waits for the hardware counters
-        self._look_s = np.full(count, math.inf)
         self._smoothed, self._gain = np.zeros((2, count))  # of its load, as its own filter would have it
-        self._limits = np.full((3, count), math.inf)  # for the smoothed load, its jump, and the busiest CPU
-        self.next_due_at, self.look_s, self._has_limits = math.inf, math.inf, False
+        self._wakes = np.full((4, count), math.inf)
+        self._look_s, self._most_load, self._most_jump, self._most_busy = self._wakes
+        self.next_due_at = self.look_s = math.inf
 
     def set(self, row: int, due_at: float, latest_at: float, wake: Wake, load: float, gain: float) -> None:
         """After a goal's turn."""
-        self._due_at[row], self._latest_at[row], self._look_s[row] = due_at, latest_at, wake.look_s
+        self._due_at[row], self._latest_at[row] = due_at, latest_at
         self._smoothed[row], self._gain[row] = load, gain
-        self._limits[:, row] = wake.most_load, wake.most_jump, wake.most_busy
+        self._wakes[:, row] = wake.look_s, wake.most_load, wake.most_jump, wake.most_busy
 
     def arm(self) -> None:
         """After the last `set` of a step."""
         if len(self._due_at):
-            self.next_due_at, self.look_s = (each.item(each.argmin()) for each in (self._due_at, self._look_s))
-            self._has_limits = self._limits.item(self._limits.argmin()) < math.inf
+            self.next_due_at, self.look_s, self._least_busy = (
+                each.item(each.argmin()) for each in (self._due_at, self._look_s, self._most_busy)
+            )
 
-    def is_due(self, now: float) -> bool:
-        """Whether some goal's deadline has come."""
-        return now + self._slack_s >= self.next_due_at
+    def is_due(self, now: float, deadline: float | None = None) -> bool:
+        """Whether that deadline has come, or else any goal's."""
+        return now + self._slack_s >= (self.next_due_at if deadline is None else deadline)
 
     def due(self, seen: Seen) -> list[int]:
         """The rows of the goals that take a turn in this step."""
-        now, rows = seen.sample.now, self._over_limits(seen) if self._has_limits else []
+        now, rows = seen.sample.now, self._beyond_limits(seen) if self.look_s < math.inf else []
         if self.is_due(now):
             due = (self._latest_at <= now + self._slack_s) | (self._due_at <= seen.counted.read_at + self._slack_s)
             waiting = due.nonzero()[0]
             rows = list(dict.fromkeys(rows + waiting[self._due_at[waiting].argsort(kind="stable")].tolist()))
-        return rows[: math.ceil(_MOST_TURNS_PER_S * seen.sample.seconds)]
+        return rows[: math.ceil(_MOST_TURNS_PER_S * seen.sample.seconds)] if rows else rows
 
-    def _over_limits(self, seen: Seen) -> list[int]:
-        throttled = []
+    def _beyond_limits(self, seen: Seen) -> list[int]:
         if presence := seen.presence:
-            parties = [presence.rows[each.place.key] if each.place else -1 for each in self._workloads]
-            throttled = [
-                row for row, party in enumerate(parties) if party >= 0 and presence.usages[party].throttled
-            ]
-            busy = presence.shares.take(parties, axis=0)
+            busy = presence.shares.take(self._parties, axis=0)
             busy *= self._cpu_masks
         else:
             busy = self._cpu_masks * seen.sample.busy
         jump = busy.dot(seen.clocks) - self._smoothed
         self._smoothed += self._gain * jump
-        busiest = np.maximum.reduce(busy, axis=1)
-        if throttled:
-            busiest[throttled] = 1.0
-        over: Array = np.array([self._smoothed, jump, busiest]) >= self._limits
-        return sorted(set(over.nonzero()[1].tolist()))
+        beyond = (self._smoothed >= self._most_load) | (abs(jump) >= self._most_jump)
+        if busy.item(busy.argmax()) >= self._least_busy:
+            beyond |= np.maximum.reduce(busy, axis=1) >= self._most_busy
+        if presence and presence.throttled:
+            # A program that its quota stops counts as fully busy.
+            beyond |= np.isin(self._parties, presence.throttled) & (self._most_busy <= 1)
+        rows: list[int] = beyond.nonzero()[0].tolist()
+        return rows

@@ -8,6 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from dvfsd.beliefs.beliefs import Beliefs
+from dvfsd.beliefs.noise import Innovations
 from dvfsd.config import MOST_WORKLOADS
 from dvfsd.core.arrays import Array
 from dvfsd.core.backend import Backend
@@ -20,7 +21,6 @@ from dvfsd.cycle.plan.controller import Controller
 from dvfsd.cycle.plan.guard import Guard
 from dvfsd.cycle.standing import Standing
 from dvfsd.cycle.workload import Workload, Workloads
-from dvfsd.estimation import InnovationMonitor
 from dvfsd.goals import Observation, Report, State
 
 
@@ -99,6 +99,9 @@ class Planner:
                 if seen.reading:
                     self.readings[name] = seen.reading
                 self._schedule(row)
+        for row in [row for row, at in self._second_plans.items() if self._guard.is_due(self._now, at)]:
+            del self._second_plans[row]
+            self._new_plans[self._rows[row].workload.name] = self._rows[row].take_second_plan()
         if idle:
             # The guard will not look again for a second, so no ceiling may stay low unless its goal has said so.
             self.fail_open([row for row in range(len(self._rows)) if row not in self._turns])
@@ -125,7 +128,8 @@ class Planner:
     def wait_s(self, now: float) -> float:
         """Until the next step that any goal needs."""
         interval_s = self._workloads.interval_s
-        return min(max(self._guard.next_due_at - now, interval_s), self._guard.look_s)
+        due_at = min([self._guard.next_due_at, *self._second_plans.values()])
+        return min(max(due_at - now, interval_s), self._guard.look_s)
 
     def report(self, workload: Workload) -> Report:
         with self._contained(workload):
@@ -137,7 +141,7 @@ class Planner:
         if controller := self._controllers.get(workload.name):
             return controller.standing()
         busy = np.zeros(len(workload.levels.topology.cpus))
-        return Standing(busy, (0.0, len(busy)), InnovationMonitor(), True, self._failures[workload.name])
+        return Standing(busy, (0.0, len(busy)), Innovations(), True, self._failures[workload.name])
 
     def close(self) -> None:
         for controller in self._controllers.values():
@@ -185,9 +189,12 @@ class Planner:
 
     def _set_guard(self) -> None:
         self._rows = rows = list(self._controllers.values())
-        self._guard = Guard([controller.workload for controller in rows], self._workloads.interval_s)
+        self._guard = Guard(
+            [controller.workload for controller in rows], self._workloads.rows, self._workloads.interval_s
+        )
         self._remote_rows = [row for row, each in enumerate(rows) if each.feed and each.feed.is_remote]
         self.polls_urls, self._reads_watts = bool(self._remote_rows), any(each.goal.reads_watts for each in rows)
+        self._second_plans: dict[int, float] = {}  # when each takes over, by row
         self._counting: dict[int, Array] = {}  # by row
         for row in range(len(rows)):
             self._schedule(row)
@@ -195,11 +202,14 @@ class Planner:
 
     def _schedule(self, row: int) -> None:
         controller, interval_s = self._rows[row], self._workloads.interval_s
-        wake, load, review_at = controller.wake, controller.goal.load, controller.review_at + interval_s / 2
-        due_at = controller.turn_at + wake.after_s if wake.after_s < math.inf else review_at
+        wake, load, due_at = controller.wake, controller.goal.load, controller.turn_at + controller.wake.after_s
         # A goal that has nothing but the hardware counters waits for their next reading.
-        latest_at = controller.turn_at + REVIEW_S + interval_s if controller.awaits_counts else due_at
+        latest_at = due_at + REVIEW_S if controller.awaits_counts else due_at
         self._guard.set(row, due_at, latest_at, wake, load.level, load.next_sample(interval_s)[0])
+        if wake.then:
+            self._second_plans[row] = controller.turn_at + wake.then[0]
+        else:
+            self._second_plans.pop(row, None)
         if controller.wants_counts:
             self._counting[row] = controller.workload.cpu_mask
         else:

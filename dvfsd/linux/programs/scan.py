@@ -5,6 +5,7 @@ from abc import ABC, abstractmethod
 
 from dvfsd.core.arrays import Array
 from dvfsd.core.errors import PresenceError
+from dvfsd.core.horizons import RECENT_S
 from dvfsd.core.program import Usage
 from dvfsd.linux.programs.cgroups import Cgroups
 from dvfsd.linux.programs.threads import ALL_TICKS, CLOCK_TICK_S, STARTED, Threads, stat_fields
@@ -12,6 +13,9 @@ from dvfsd.linux.sysfs import Gauges, Sysfs
 
 # The threads and the total are read at different moments, so they may be this far apart with nothing missed.
 _SKEW_S = 0.005
+# While no time has gone missing of late, the total is read only at every so many readings. Until a missed thread is
+# found, its time is a bystander's, which slows nobody.
+_READINGS_FOR_A_CHECK = 3
 # Walking a process costs as much as listing this many threads, and so does listing a cgroup.
 _PROCESS_COST, _CGROUP_COST = 2, 8
 
@@ -23,13 +27,21 @@ class Scan(ABC):
         self._sysfs, self.threads, self._most_threads = sysfs, Threads(sysfs, cpus), most_threads
         self._total_s: float | None = None
         self._unplaced_s = 0.0  # below 0 while the threads are ahead of the total
+        self._missed_at, self._unchecked_readings = math.inf, 0
         self._list_at, self._cgroups_listed = -math.inf, 0
 
     def read(self, now: float) -> Usage:
-        before_s, self._total_s = self._total_s, self._read_total_s(now)
         seconds, seen_s = self.threads.read()
-        if before_s is not None and self._total_s is not None:
-            self._unplaced_s += max(self._total_s - before_s, 0.0) - seen_s
+        self._unplaced_s -= seen_s
+        self._unchecked_readings += 1
+        if self._unchecked_readings < _READINGS_FOR_A_CHECK and now - self._missed_at > RECENT_S:
+            return Usage(seconds)
+        before_s, self._total_s = self._total_s, self._read_total_s(now)
+        readings, self._unchecked_readings = self._unchecked_readings, 0
+        if before_s is None or self._total_s is None:
+            self._unplaced_s = 0.0
+        else:
+            self._unplaced_s += max(self._total_s - before_s, 0.0)
             if before_s > self._total_s or self._unplaced_s < -2 * CLOCK_TICK_S * len(self.threads):
                 # A thread has left, and took its time along.
                 self._unplaced_s = 0.0
@@ -38,8 +50,8 @@ class Scan(ABC):
                 return Usage(seconds)
         self._list(now)
         self.threads.wake()
-        unplaced_s, self._unplaced_s = max(self._unplaced_s, 0.0), 0.0
-        return Usage(seconds, unplaced_s, self.threads.is_sampled)
+        unplaced_s, self._unplaced_s, self._missed_at = self._unplaced_s, 0.0, now
+        return Usage(seconds, unplaced_s / readings, self.threads.is_sampled)
 
     def close(self) -> None:
         self.threads.close()

@@ -13,9 +13,10 @@ from dvfsd.linux.sysfs import Sysfs
 # Idle time is exact while busy time is sampled, so work is what remains. iowait is idle; steal is not work.
 _IDLE, _IOWAIT, _STEAL, _COLUMNS = 4, 5, 8, 9
 _WORKING = [1, 2, 3, 6, 7]
-_NOT_WORKING = np.isin(range(_COLUMNS), [_IDLE, _IOWAIT, _STEAL]) * 1.0
-_INTERRUPTS = np.isin(range(_COLUMNS), [6, 7]) * 1.0
-_ALL = np.ones(_COLUMNS)
+_NOT_WORKING = np.isin(range(_COLUMNS), [_IDLE, _IOWAIT, _STEAL]).astype(float)
+_INTERRUPTS = np.isin(range(_COLUMNS), [6, 7]).astype(float)
+# Sums a CPU's ticks in two ways at once: all of them, and those that are no work.
+_SUMS = np.array([np.ones(_COLUMNS), _NOT_WORKING])
 # Each column is rounded down on its own.
 _ROUNDING_TICKS = 3
 _BYTES_PER_CPU = 256
@@ -51,12 +52,11 @@ def _busy_ticks(spent: Array, elapsed: float) -> Array:
         return plausible
 
     # iowait may fall when a sleep is rebooked as idle, so the two are judged together first.
-    idle = spent[:, _IDLE] + spent[:, _IOWAIT] * sane(spent[:, _IDLE] + spent[:, _IOWAIT])
-    work = (spent * sane(spent))[:, _WORKING].sum(axis=1)
+    idle = spent[:, _IDLE] + np.where(sane(spent[:, _IDLE] + spent[:, _IOWAIT]), spent[:, _IOWAIT], 0)
+    work = np.where(sane(spent), spent, 0)[:, _WORKING].sum(axis=1)
     # Steal that would overfill the step is not believed either.
-    steal = spent[:, _STEAL] * (
-        (spent[:, _STEAL] > 0) & (spent[:, _STEAL] + idle + work <= 1.1 * elapsed + _ROUNDING_TICKS)
-    )
+    steal = np.maximum(spent[:, _STEAL], 0)
+    steal[steal + idle + work > 1.1 * elapsed + _ROUNDING_TICKS] = 0
     stuck = (idle == 0) & (work + steal < elapsed / 2 - 1)
     from_work = np.where((work > 0) | (idle > 0), work, elapsed)
     ticks: Array = np.where(sane(idle) & ~stuck, elapsed - idle - steal, from_work)
@@ -89,13 +89,14 @@ class ProcStat:
         self._ticks = ticks
         if before is None:
             return None
-        spent, elapsed = (ticks - before).astype(float), seconds / self._seconds_per_tick
+        spent, elapsed = ticks - before, seconds / self._seconds_per_tick
         self._spent = spent
         # Sound columns rise, and add up to the time that has passed.
         # On small arrays, argmin and dot cost a third of what min and sum do.
-        misfit = abs(spent.dot(_ALL) - elapsed)
-        if spent.item(spent.argmin()) >= 0 and misfit[misfit.argmax()] <= _ROUNDING_TICKS + 0.1 * elapsed:
-            busy: Array = 1.0 - spent.dot(_NOT_WORKING) / elapsed
+        unaccounted = elapsed - _SUMS.dot(spent.T)
+        misfit = max(unaccounted.item(unaccounted[0].argmax()), -unaccounted.item(unaccounted[0].argmin()))
+        if spent.item(spent.argmin()) >= 0 and misfit <= _ROUNDING_TICKS + 0.1 * elapsed:
+            busy: Array = unaccounted[1] / elapsed
         else:
             busy = _busy_ticks(spent, elapsed) / elapsed
         np.minimum(np.maximum(busy, 0.0, out=busy), 1.0, out=busy)
