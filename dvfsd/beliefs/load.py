@@ -24,9 +24,9 @@ from dvfsd.core.readings import NEGLIGIBLE_LOAD, STAT_TICK_S
 from dvfsd.estimation._scalar import scalar_update
 
 _H = np.array([1.0, 0.0])
-# Of the steps since a goal's last turn, so many are measured one by one. The mean of the earlier ones says as much
-# about the present as they would, since the guard has found no jump among them.
-_SINGLE_STEPS = 4
+# After a sleep of more steps than the first, only the last few are measured one by one. The mean of the earlier ones
+# says nearly as much about the present, since the guard has found no jump among them.
+_MOST_STEPS, _SINGLE_STEPS = 12, 4
 
 
 class Load:
@@ -79,7 +79,7 @@ class Load:
         self, now: float, lengths_s: Sequence[float], loads: Sequence[float], saturated: Sequence[bool]
     ) -> None:
         """Takes the steps that end at `now`. While all its CPUs are `saturated`, a load is only a lower bound."""
-        began, earlier = now - sum(lengths_s), max(len(loads) - _SINGLE_STEPS, 0)
+        began, earlier = now - sum(lengths_s), len(loads) - _SINGLE_STEPS if len(loads) > _MOST_STEPS else 0
         if earlier:
             seconds = sum(lengths_s[:earlier])
             mean = sum(map(operator.mul, lengths_s[:earlier], loads)) / seconds

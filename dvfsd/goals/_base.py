@@ -75,6 +75,7 @@ class Wake(NamedTuple):
     most_load: float = math.inf  # for the smoothed load, in CPUs at the top step
     most_jump: float = math.inf  # for the difference of one step's load from that
     most_busy: float = math.inf  # for its share of any one CPU
+    least_load: float = -math.inf  # for the smoothed load again. This one counts only once a review is possible
     then: tuple[float, Plan] | None = (
         None  # a second plan, which takes over after that many seconds without a turn
     )

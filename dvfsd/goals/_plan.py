@@ -19,7 +19,7 @@ BARRED = 1e9
 # A job is steady after this long without a surprise, if its drift is under 1 % in a second.
 _STEADY_S, _STEADY_DRIFT = 5.0, 1e-4
 # After this long it has settled. A change of phase is then so rare that noticing one a second late costs little.
-_SETTLED_S = 30.0
+SETTLED_S = 30.0
 
 
 class Mix(NamedTuple):
@@ -72,7 +72,7 @@ def is_steady(calm_s: float, noise: Noise) -> bool:
 
 
 def has_settled(calm_s: float, noise: Noise) -> bool:
-    return calm_s > _SETTLED_S and is_steady(calm_s, noise)
+    return calm_s > SETTLED_S and is_steady(calm_s, noise)
 
 
 class WriteBudget:

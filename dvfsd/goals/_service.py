@@ -50,6 +50,7 @@ class Service(Goal):
         self.throttled = False  # within the last RECENT_S
         self._throttled_at = -math.inf
         self._unreviewed_s = 0.0
+        self.level_s = 0.0  # since the level last changed
         self.pause()
 
     @abstractmethod
@@ -107,6 +108,7 @@ class Service(Goal):
 
     def plan(self, seen: Observation) -> Plan:
         self._writes.earn(seen.seconds)
+        self.level_s += seen.seconds
         self._unreviewed_s = 0.0 if seen.review else self._unreviewed_s + seen.seconds
         if seen.review or self.throttled:
             self._make_table(seen.quota_cpus)
@@ -132,13 +134,16 @@ class Service(Goal):
         if self.is_at_ease() and self.load.calm_s >= REVIEW_S:
             after_s = clamp(_SLEEP_SHARE * self.balance.calm_s, REVIEW_S, _LONGEST_SLEEP_S) - self._unreviewed_s
         most_jump = SURPRISE * self.load.next_sample(self.interval_s)[1]
-        if table is None or (self._offsets is None and table[self._cell] == self.levels.top.core):
+        if table is None:
             return Wake(after_s, self.interval_s, most_jump=most_jump)
+        level, cell_load = table[self._cell], self.balance.servers / _CELLS
+        least_load = table.searchsorted(level) * cell_load - self.margin()
+        if self._offsets is None and level == self.levels.top.core:
+            return Wake(after_s, self.interval_s, most_jump=most_jump, least_load=least_load)
         if self._may_fall or self._excess:
             return Wake(self.interval_s / 2, self.interval_s)
-        next_cell = self._cell + 1 if self._offsets is not None else table.searchsorted(table[self._cell], "right")
-        most_load = next_cell / _CELLS * self.balance.servers - self.margin()
-        return Wake(after_s, self.interval_s, most_load, most_jump, SATURATED)
+        next_cell = table.searchsorted(level, "right") if self._offsets is None else self._cell + 1
+        return Wake(after_s, self.interval_s, next_cell * cell_load - self.margin(), most_jump, SATURATED, least_load)
 
     def _make_table(self, quota_cpus: float) -> None:
         shares, self._table, self._offsets = self.levels.shares, None, None
@@ -206,7 +211,8 @@ class Service(Goal):
         if writes and not self._writes.spend(writes, urgent=rises):
             self._may_fall = True
             return self._plan
-        self.level = level
+        if level != self.level:
+            self.level, self.level_s = level, 0.0
         if writes:
             self._ceiling, self._planned_floor = ceiling, floor
             self._plan = self.levels.plan(Setting(level, self.levels.top.uncore), floor)

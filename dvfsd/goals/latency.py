@@ -18,7 +18,7 @@ from dvfsd.core.readings import SATURATED, Reading
 from dvfsd.core.units import DURATION_S, FRACTION, percent
 from dvfsd.goals._base import Context, GoalSpec, Observation, Report, State
 from dvfsd.goals._error_budget import ErrorBudget
-from dvfsd.goals._plan import CAUTION
+from dvfsd.goals._plan import CAUTION, SETTLED_S
 from dvfsd.goals._service import LOADS, Service
 
 # All that may be late is worth this share of the top step's energy, so the budget goes where it saves most.
@@ -65,8 +65,9 @@ class Latency(Service):
         return self.interval_s * self.load.trend + self.load.deviation(self.interval_s)
 
     def is_at_ease(self) -> bool:
-        measured = self._belief.tail.ready and self.metered
-        return measured and not self.floor and self._account.balance >= 0 and super().is_at_ease()
+        # While the level still moves, the filters have something to learn from every reading.
+        settled = self._belief.tail.ready and self.level_s > SETTLED_S
+        return settled and not self.floor and self._account.balance >= 0 and super().is_at_ease()
 
     def expected_load(self) -> float:
         return (self.load.level + self.margin()) / self.balance.servers

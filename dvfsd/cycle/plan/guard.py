@@ -27,22 +27,23 @@ class Guard:
         self._cpu_masks = np.array([workload.cpu_mask for workload in workloads], dtype=float)
         self._due_at = np.full(count, -math.inf)
         self._latest_at = np.full(count, -math.inf)  # later than that, if it waits for the hardware counters
+        self._review_at = np.full(count, math.inf)  # from when a turn would be a review
         self._smoothed, self._gain = np.zeros((2, count))  # of its load, as its own filter would have it
-        self._wakes = np.full((4, count), math.inf)
-        self._look_s, self._most_load, self._most_jump, self._most_busy = self._wakes
+        self._wakes = np.full((5, count), math.inf)
+        self._look_s, self._most_load, self._most_jump, self._most_busy, self._least_load = self._wakes
         self.next_due_at = self.look_s = math.inf
 
-    def set(self, row: int, due_at: float, latest_at: float, wake: Wake, load: float, gain: float) -> None:
+    def set(self, row: int, due_at: float, latest_at: float, review_at: float, wake: Wake, load: float, gain: float) -> None:
         """After a goal's turn."""
-        self._due_at[row], self._latest_at[row] = due_at, latest_at
+        self._due_at[row], self._latest_at[row], self._review_at[row] = due_at, latest_at, review_at
         self._smoothed[row], self._gain[row] = load, gain
-        self._wakes[:, row] = wake.look_s, wake.most_load, wake.most_jump, wake.most_busy
+        self._wakes[:, row] = wake.look_s, wake.most_load, wake.most_jump, wake.most_busy, wake.least_load
 
     def arm(self) -> None:
         """After the last `set` of a step."""
         if len(self._due_at):
-            self.next_due_at, self.look_s, self._least_busy = (
-                each.item(each.argmin()) for each in (self._due_at, self._look_s, self._most_busy)
+            self.next_due_at, self.look_s, self._least_busy, self._first_review_at = (
+                each.item(each.argmin()) for each in (self._due_at, self._look_s, self._most_busy, self._review_at)
             )
 
     def is_due(self, now: float, deadline: float | None = None) -> bool:
@@ -67,6 +68,8 @@ class Guard:
         jump = busy.dot(seen.clocks) - self._smoothed
         self._smoothed += self._gain * jump
         beyond = (self._smoothed >= self._most_load) | (abs(jump) >= self._most_jump)
+        if seen.sample.now >= self._first_review_at:
+            beyond |= (self._smoothed < self._least_load) & (self._review_at <= seen.sample.now)
         if busy.item(busy.argmax()) >= self._least_busy:
             beyond |= np.maximum.reduce(busy, axis=1) >= self._most_busy
         if presence and presence.throttled:
