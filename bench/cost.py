@@ -2,8 +2,9 @@
 
 import logging
 import tempfile
+from pathlib import Path
 
-from bench import libraries, live, programs, steps
+from bench import libraries, live, many_goals, programs, steps
 
 _THROUGHPUT = '[[workload]]\ngoal = "throughput"\ntarget = 600\nsource = "app.prom"\nmetric = "items_total"'
 
@@ -45,6 +46,20 @@ def following_programs() -> None:
         "1",
         usage.wakeups_per_s <= 1,
     )
+
+
+def many_goals_rows() -> None:
+    theirs, ours = many_goals.measure_commit(many_goals.RELEASE), many_goals.measure()
+    ratio = ours.cpu_share / theirs.cpu_share
+    measured = f"{ratio:.2f} times ({ours.cpu_share:.2f} CPUs; {ours.steering} goals steering)"
+    met = ratio <= many_goals.MOST_RATIO and ours.steering == many_goals.GOALS
+    row(f"250 settled goals on 256 CPUs, against commit {many_goals.RELEASE}", measured, "0.25 times", met)
+    ratio = ours.starting_cpu_share / theirs.starting_cpu_share
+    row("The same, before they have settled", f"{ratio:.2f} times ({ours.starting_cpu_share:.2f} CPUs)", "", None)
+    with tempfile.TemporaryDirectory(dir="/dev/shm") as folder:
+        delay_s, series = live.longest_delay_under_scrapes_s(many_goals.crowded_host(Path(folder)), 15)
+    what = f"Worst delay of a step under constant scrapes, with 250 goals ({series} series)"
+    row(what, f"{delay_s / 0.1:.2f} intervals", "1 interval", delay_s <= 0.1)
 
 
 def main() -> None:
@@ -108,13 +123,7 @@ def main() -> None:
         usage.wakeups_per_s <= 1 and not writes,
     )
     following_programs()
-    gap_s, series = live.longest_gap_under_scrapes_s(512, 8)
-    row(
-        f"Worst delay of a step under constant scrapes, 512 policies ({series} series)",
-        f"{gap_s / 0.1 - 1:.2f} intervals",
-        "1 interval",
-        gap_s <= 0.2,
-    )
+    many_goals_rows()
 
     speedup = libraries.parser_speedup()
     row(

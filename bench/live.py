@@ -8,7 +8,6 @@ import time
 import urllib.request
 from collections.abc import Iterator
 from contextlib import contextmanager
-from itertools import pairwise
 from pathlib import Path
 from typing import NamedTuple
 
@@ -18,12 +17,12 @@ from bench.steps import host, loads
 from fake_linux.tree import Tree
 
 _BARE_LOOP = "import sys, time\nwhile True:\n    time.sleep(0.1)\n    with open(sys.argv[1]) as file: file.read()"
-# The same daemon, noting when each step begins.
+# The same daemon, noting when each step begins and when it asks for the next.
 _TIMED = """import atexit, sys
 from dvfsd.cli import main
 from dvfsd.daemon import Cycle
 times, step = [], Cycle.step
-Cycle.step = lambda cycle, now: times.append(now) or step(cycle, now)
+Cycle.step = lambda cycle, now: times.extend([now, step(cycle, now)]) or times[-1]
 atexit.register(lambda: print(*times))
 main()"""
 
@@ -132,14 +131,15 @@ def idle(seconds: float) -> tuple[Usage, int]:
         return usage, sum(path.stat().st_mtime_ns != then for path, then in zip(paths, before, strict=True))
 
 
-def longest_gap_under_scrapes_s(policies: int, seconds: float) -> tuple[float, int]:
-    """The longest time between steps while /metrics is fetched without a pause, and the series on it."""
-    with host(policies) as tree, daemon_on(tree, ("-c", _TIMED)) as (daemon, url):
-        time.sleep(2)
+def longest_delay_under_scrapes_s(tree: Tree, seconds: float) -> tuple[float, int]:
+    """How late the latest step is while /metrics is fetched without a pause, and the series on that page."""
+    with loaded(tree, None), daemon_on(tree, ("-c", _TIMED)) as (daemon, url):
+        time.sleep(8)
         began, page = time.monotonic(), b""
         while time.monotonic() < began + seconds:
             with urllib.request.urlopen(url) as reply:
                 page = reply.read()
         daemon.terminate()
-        times = [moment for moment in map(float, daemon.communicate()[0].split()) if moment >= began]
-    return max(b - a for a, b in pairwise(times)), sum(not line.startswith(b"#") for line in page.splitlines())
+        times = list(map(float, daemon.communicate()[0].split()))
+    delays_s = [now - due for due, now in zip(times[1::2], times[2::2], strict=False) if now >= began]
+    return max(delays_s), sum(not line.startswith(b"#") for line in page.splitlines())

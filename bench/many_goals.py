@@ -21,7 +21,7 @@ from fake_linux.shared import SharedTree
 from fake_linux.tree import TOP_KHZ
 
 GOALS, CPUS, RELEASE, MOST_RATIO = 250, 256, "373dcf2", 0.25
-_SETTLE_S, _TIMED_S = 40.0, 20.0
+_SETTLE_S, _TIMED_S = 60.0, 30.0
 # A goal counts as steering if its program's mean ceiling is below this share of the top step.
 _LOWERED = 0.95
 _REPOSITORY = Path(__file__).parents[1]
@@ -35,6 +35,7 @@ KEYS = {
 
 class Cost(NamedTuple):
     cpu_share: float
+    starting_cpu_share: float  # before the goals have settled
     longest_step_s: float
     steering: int  # the goals that are met, with a lowered ceiling
 
@@ -59,7 +60,7 @@ def measure(goals: int = GOALS, cpus: int = CPUS) -> Cost:
     with TemporaryDirectory(dir="/dev/shm") as folder:
         tree, random = crowded_host(Path(folder), goals, cpus), np.random.default_rng(0)
         services = [program for program in tree.programs.values() if program.serves]
-        steps_s, khz_seconds = [], np.zeros(cpus)
+        steps_s, starting_s, khz_seconds = [], 0.0, np.zeros(cpus)
         with dvfsd.Daemon(dvfsd.load_config(tree.root / "dvfsd.toml"), tree.root) as daemon:
             while tree.now < _SETTLE_S + _TIMED_S:
                 began = time.process_time()
@@ -67,13 +68,15 @@ def measure(goals: int = GOALS, cpus: int = CPUS) -> Cost:
                 if tree.now >= _SETTLE_S:
                     steps_s.append(time.process_time() - began)
                     khz_seconds += seconds * np.array(tree.ceilings_khz())
+                else:
+                    starting_s += time.process_time() - began
                 for service, duty in zip(services, random.normal(0.25, 0.03, len(services)), strict=True):
                     service.duty = duty
                 tree.advance(seconds)
             states = {row["program"]["name"]: row["state"] for row in daemon.status()["workloads"]}
     lowered = khz_seconds < _LOWERED * TOP_KHZ * _TIMED_S
     tally = Counter((state, bool(lowered[tree.programs[name].cpus[0]])) for name, state in states.items())
-    return Cost(sum(steps_s) / _TIMED_S, max(steps_s), tally["met", True])
+    return Cost(sum(steps_s) / _TIMED_S, starting_s / _SETTLE_S, max(steps_s), tally["met", True])
 
 
 def measure_commit(commit: str) -> Cost:
@@ -91,8 +94,9 @@ def measure_commit(commit: str) -> Cost:
 
 def main(commit: str) -> bool:
     costs = {commit: measure_commit(commit), "this tree": measure()}
-    for name, (cpu_share, longest_s, steering) in costs.items():
-        print(f"{name}: {cpu_share:.3f} CPUs; longest step {1e3 * longest_s:.0f} ms; {steering} goals steering")
+    for name, (cpu_share, starting, longest_s, steering) in costs.items():
+        print(f"{name}: {cpu_share:.3f} CPUs once settled, and {starting:.3f} before that")
+        print(f"  its longest step takes {1e3 * longest_s:.0f} ms, and {steering} goals are steering")
     ratio = costs["this tree"].cpu_share / costs[commit].cpu_share
     print(f"ratio: {ratio:.2f}, where at most {MOST_RATIO} is wanted")
     return ratio <= MOST_RATIO and costs["this tree"].steering == GOALS

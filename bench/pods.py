@@ -5,6 +5,7 @@ Usage: python -m bench.pods [SECONDS]     etcd, kube-apiserver and kubectl must 
 
 import os
 import re
+import statistics
 import subprocess
 import sys
 import tempfile
@@ -16,15 +17,18 @@ from contextlib import ExitStack, suppress
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from itertools import count
 from pathlib import Path
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import psutil
 
 from cluster import Cluster, free_port
-from fake_linux.shared import SharedTree
+from fake_linux.shared import Program, SharedTree
+from fake_linux.tree import TOP_KHZ
 
-PODS, ANNOTATED, REPLACED_PER_S, CPUS, INTERVAL_S = 250, 50, 4, 16, 0.1
+PODS, ANNOTATED, REPLACED_PER_S, CPUS, INTERVAL_S = 250, 50, 4, 64, 0.1
 _HOSTILE_PAGES, _MOST_GROWTH = 5, 1.05
+# A pod lives for about twenty seconds, and is steered for only once its goal has measured it.
+_LEAST_STEERING = ANNOTATED / 2
 _MANIFESTS = Path(__file__).parents[1] / "packaging/kubernetes"
 # It does nothing but wake on time, and so shows how often this machine cannot.
 _BARE_LOOP = f"""
@@ -38,41 +42,46 @@ while True:
 
 
 class _Pages(BaseHTTPRequestHandler):
+    """A pod's page is at its own name."""
+
+    programs: ClassVar[dict[str, Program]] = {}
+
     def do_GET(self) -> None:
         with suppress(OSError):
             self.wfile.write(b"HTTP/1.0 200 OK\r\n\r\n")
             if self.path == "/hostile":
                 self.wfile.write(b"".join(b'items_total{a="%d",b="",c="",d=""} 1\n' % k for k in range(90_000)))
-            else:
-                self.wfile.write(b"items_total %d\n" % (100 * time.monotonic()))
+            elif program := self.programs.get(self.path[1:]):
+                self.wfile.write(b"items_total %d\n" % program.items)
 
     def log_message(self, *_: object) -> None:
         pass
 
 
 class Node:
-    """Only the annotated pods work. The tree is the stand-in for a kubelet and a kernel."""
+    """Only the annotated pods work, each on a CPU of its own. The tree stands in for the kubelet and the kernel."""
 
     def __init__(self, cluster: Cluster, root: Path, port: int) -> None:
         self._cluster, self._port, self._numbers = cluster, port, count()
         self.tree, self._lock = SharedTree(root, CPUS, rapl=True), threading.Lock()
-        self.tree.exports_counters = True
+        self.tree.exports_counters, self._free_cpus = True, deque(range(CPUS))
         self._pods: dict[bool, deque[tuple[str, str, str]]] = {True: deque(), False: deque()}
 
     def add(self, *, annotated: bool, hostile: bool = False) -> None:
         number = next(self._numbers)
-        page = {"metric": "items_total", "port": str(self._port), "path": "/hostile" if hostile else "/metrics"}
-        goals = [
-            {"goal": "throughput", "target": "50", **page},
-            {"goal": "slowdown", "target": "5%"},
-            {"goal": "demand"},
-        ]
         namespace, name = "hostile" if hostile else "shop", f"pod-{number}"
+        page = {"metric": "items_total", "port": str(self._port), "path": "/hostile" if hostile else f"/{name}"}
+        goals = [
+            {"goal": "throughput", "target": "600", **page},
+            {"goal": "slowdown", "target": "20%"},
+            {"goal": "demand", "tolerance": "50%"},
+        ]
         goal = goals[0 if hostile else number % len(goals)] if annotated else {}
         cgroup = self._cluster.add_pod(namespace, name, goal, "127.0.0.1")
         if annotated:
             with self._lock:
-                self.tree.start(cgroup, [number % CPUS], duty=0.15)
+                serves, cpus = goal["goal"] == "demand", [self._free_cpus.popleft()]
+                _Pages.programs[name] = self.tree.start(cgroup, cpus, duty=0.25 if serves else 1.0, serves=serves)
         if not hostile:
             self._pods[annotated].append((namespace, name, cgroup))
 
@@ -81,8 +90,15 @@ class Node:
         self._cluster.delete_pod(namespace, name)
         if annotated:
             with self._lock:
+                self._free_cpus += _Pages.programs.pop(name).cpus
                 self.tree.stop(cgroup.rpartition("/")[2])
         self.add(annotated=annotated)
+
+    def steering(self) -> int:
+        """How many pods run under a lowered ceiling."""
+        with self._lock:
+            ceilings_khz = self.tree.ceilings_khz()
+            return sum(ceilings_khz[program.cpus[0]] < TOP_KHZ for program in self.tree.programs.values())
 
     def run(self, stop: threading.Event) -> None:
         began = time.monotonic()
@@ -96,9 +112,10 @@ class Sample(NamedTuple):
     cpu_s: float
     metrics: dict[str, float]
     pods: int
+    steering: int
 
 
-def _sample(daemon: psutil.Process, url: str) -> Sample:
+def _sample(daemon: psutil.Process, url: str, steering: int) -> Sample:
     with urllib.request.urlopen(url) as reply:
         page = reply.read().decode()
     family, plain = [daemon, *daemon.children()], re.findall(r'(?m)^dvfsd_(\w+(?:\{kind="\w+"\})?) (\S+)', page)
@@ -106,7 +123,11 @@ def _sample(daemon: psutil.Process, url: str) -> Sample:
     memory = sum(info.rss - info.shared for info in (each.memory_info() for each in family))
     cpu_s = sum(sum(each.cpu_times()[:2]) for each in family)
     return Sample(
-        memory, cpu_s, {name: float(value) for name, value in plain}, len(set(re.findall('pod="(.*?)"', page)))
+        memory,
+        cpu_s,
+        {name: float(value) for name, value in plain},
+        len(set(re.findall('pod="(.*?)"', page))),
+        steering,
     )
 
 
@@ -146,7 +167,7 @@ def main(seconds: int) -> bool:
                 node.replace(annotated=bool(turn % 2))
             time.sleep(max(began + second - time.monotonic(), 0.0))
             if second % 5 == 0:
-                samples.append(_sample(daemon, f"http://{address}/metrics"))
+                samples.append(_sample(daemon, f"http://{address}/metrics", node.steering()))
         return _judged(samples, len(bare_log.read_text()), time.monotonic() - began)
 
 
@@ -157,11 +178,13 @@ def _judged(samples: list[Sample], bare_late: int, seconds: float) -> bool:
     steps, late = last.metrics["step_duration_seconds_count"], last.metrics["late_steps_total"]
     growth, step_s = later / earlier, last.metrics["step_duration_seconds_sum"] / steps
     print(f"{PODS} pods, {last.pods} with a goal, {REPLACED_PER_S} replaced each second, for {seconds:.0f} s")
+    steering = statistics.median(each.steering for each in samples[third:])
+    print(f"pods under a lowered ceiling: {steering:.0f}")
     print(f"late by an interval: {late:.0f} of {steps:.0f} steps; a bare loop, by half of one: {bare_late} times")
     print(f"a step takes {step_s / INTERVAL_S:.2f} intervals; with the helpers, {last.cpu_s / seconds:.2f} CPUs")
     print(f"own memory: {later / 2**20:.0f} MiB in the last third, {growth:.3f} times that of the second third")
     sound = not last.metrics['errors_total{kind="internal"}'] and abs(last.pods - ANNOTATED) <= 2 * REPLACED_PER_S
-    return sound and late <= bare_late and growth < _MOST_GROWTH
+    return sound and steering >= _LEAST_STEERING and late <= bare_late and growth < _MOST_GROWTH
 
 
 if __name__ == "__main__":

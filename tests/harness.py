@@ -25,6 +25,7 @@ from dvfsd.daemon import Cycle
 from dvfsd.linux.knobs.steering import Steering
 from dvfsd.linux.policies import discover
 from dvfsd.linux.sysfs import Sysfs
+from dvfsd.service.metrics import pieces
 from dvfsd.sources.opening import open_text_source
 from dvfsd_sim.backend import SimBackend
 from dvfsd_sim.scenario import load_scenario
@@ -60,6 +61,10 @@ def found_in(tree):
 def abandon(daemon):
     """As SIGKILL would: descriptors close, and nothing is restored."""
     daemon._cycle.backend._held.close()
+
+
+def render(status):
+    return b"".join(pieces(status))
 
 
 def state(daemon, index=0):

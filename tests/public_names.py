@@ -9,8 +9,7 @@ import click
 import dvfsd
 import dvfsd.estimation
 from dvfsd.cli import main
-from dvfsd.service.metrics import render
-from harness import FORMATS, THROUGHPUT, cli, scenario, simulated
+from harness import FORMATS, THROUGHPUT, cli, render, scenario, simulated
 
 SCENARIOS = ("web", "steady", "bursty", "phone", "encode", "phased", "memory", "capped")
 

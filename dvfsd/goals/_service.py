@@ -143,7 +143,9 @@ class Service(Goal):
         if self._may_fall or self._excess:
             return Wake(self.interval_s / 2, self.interval_s)
         next_cell = table.searchsorted(level, "right") if self._offsets is None else self._cell + 1
-        return Wake(after_s, self.interval_s, next_cell * cell_load - self.margin(), most_jump, SATURATED, least_load)
+        return Wake(
+            after_s, self.interval_s, next_cell * cell_load - self.margin(), most_jump, SATURATED, least_load
+        )
 
     def _make_table(self, quota_cpus: float) -> None:
         shares, self._table, self._offsets = self.levels.shares, None, None

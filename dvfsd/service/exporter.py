@@ -5,7 +5,7 @@ import hmac
 import re
 import selectors
 import socket
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from http import HTTPStatus
 
 from dvfsd.core.errors import reason
@@ -44,9 +44,9 @@ class Exporter:
     """A port that is busy is tried again and again. It is no reason to stop steering."""
 
     def __init__(
-        self, selector: selectors.BaseSelector, problems: Problems, page: Callable[[bytes], bytes | None]
+        self, selector: selectors.BaseSelector, problems: Problems, page: Callable[[bytes], Iterator[bytes] | None]
     ) -> None:
-        """`page` is given the bearer token, which may be empty, and may refuse it."""
+        """`page` is given the bearer token, which may be empty, and may refuse it. It answers as a Server may."""
         self._selector, self._problems, self._page = selector, problems, page
         self._address: tuple[str, int] | None = None
         self._server: Server | None = None
@@ -84,7 +84,7 @@ class Exporter:
             self._server.close()
         self._server = None
 
-    def _answer(self, request: bytes, _: Client) -> bytes:
+    def _answer(self, request: bytes, _: Client) -> Iterator[bytes]:
         method, path = [*request.split(b" ", 2), b""][:2]
         if method not in (b"GET", b"HEAD"):
             status, body = HTTPStatus.METHOD_NOT_ALLOWED, b"This port is read-only.\n"
@@ -93,10 +93,12 @@ class Exporter:
         elif (page := self._page(_bearer(request))) is None:
             status, body = HTTPStatus.UNAUTHORIZED, b"The token is not the one in [metrics] token_file.\n"
         else:
-            status, body = HTTPStatus.OK, page
+            status = HTTPStatus.OK
+            while not (body := next(page)):
+                yield b""
         head = (
             f"HTTP/1.1 {status.value} {status.phrase}\r\n"
             "Content-Type: text/plain; version=0.0.4; charset=utf-8\r\n"
             f"Content-Length: {len(body)}\r\nAllow: GET, HEAD\r\nConnection: close\r\n\r\n"
         )
-        return head.encode() + body * (method != b"HEAD")
+        yield head.encode() + (b"" if method == b"HEAD" else body)

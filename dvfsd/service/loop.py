@@ -5,7 +5,7 @@ import os
 import selectors
 import signal
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any, Self
 
@@ -19,15 +19,27 @@ from dvfsd.origins.privacy import shown_to
 from dvfsd.service.exporter import Exporter, is_token
 from dvfsd.service.history import History
 from dvfsd.service.holds import Holds, Release
-from dvfsd.service.metrics import render
+from dvfsd.service.metrics import pieces
 from dvfsd.service.notify import Notifier
 from dvfsd.service.requests import ControlSocket
 from dvfsd.service.signals import Signals
 
 # However many clients ask, the status is worked out no more often than this.
 _SNAPSHOT_S = 0.5
-# Keeping time free for a quicker answer is not worth the second wake-up.
-_SLOW_ANSWER_S = 0.02
+
+
+class _Page:
+    """The metrics of one status. Clients that ask for it at the same time share the work."""
+
+    def __init__(self, status: dict[str, Any]) -> None:
+        self._pieces, self._made = pieces(status), list[bytes]()
+
+    def __iter__(self) -> Iterator[bytes]:
+        yield b""
+        for piece in self._pieces:
+            self._made.append(piece)
+            yield b""
+        yield b"".join(self._made)
 
 
 class Service:
@@ -36,10 +48,10 @@ class Service:
         self._holds, self._history = Holds(cycle, self._step, self._changed), History()
         self.origins = Origins(cycle, root)
         self._problems = cycle.backend.problems
-        self._wake = self._step_seconds = self._answer_s = 0.0
+        self._wake = self._step_seconds = 0.0
         self._late_steps = 0
         self._snapshot: dict[str, Any] = {}
-        self._snapshot_at, self._pages = -math.inf, dict[bool, bytes]()
+        self._snapshot_at, self._pages = -math.inf, dict[bool, _Page]()
         self.after_step: Callable[[Cycle], None] | None = None
 
     def __enter__(self) -> Self:
@@ -71,26 +83,20 @@ class Service:
     def run(self) -> list[int]:
         """Runs until signals come, and returns them."""
         while True:
-            if stepped := time.monotonic() >= self._wake:
+            if time.monotonic() >= self._wake:
                 self._step()
-            # Clients get only the time between steps, however many they are. One that comes too shortly before a
-            # step to be answered waits until just after it, when there is the most time.
-            if (wait_s := self._wake - self._answer_s - time.monotonic()) <= 0 and not stepped:
-                numbers = self._signals.wait(max(self._wake - time.monotonic(), 0.0))
-            else:
-                numbers = self._serve(wait_s)
-            if numbers := self._unless_terminal_stop(numbers):
+            if (numbers := self._serve()) and (numbers := self._unless_terminal_stop(numbers)):
                 return numbers
 
-    def _serve(self, wait_s: float) -> list[int]:
-        """Returns any signals."""
-        for key, _ in self._selector.select(max(wait_s, 0.0)):
-            if key.data is None:
-                return self._signals.take()
-            if (began := time.monotonic()) < self._wake or wait_s <= 0:
-                key.data()
-                if self._snapshot_at >= began:
-                    self._answer_s = (took_s := time.monotonic() - began) * (took_s > _SLOW_ANSWER_S)
+    def _serve(self) -> list[int]:
+        """Clients get the time until the next step, and at least one piece of work. Returns any signals."""
+        ready = [key.data for key, _ in self._selector.select(max(self._wake - time.monotonic(), 0.0))]
+        if None in ready:
+            return self._signals.take()
+        for serve in ready:
+            serve()
+            if time.monotonic() >= self._wake:
+                break
         return []
 
     def reload(self, load: Callable[[], Config]) -> None:
@@ -104,7 +110,11 @@ class Service:
             )
         else:
             self._problems.clear("config", "reload")
-            self._changed()
+            # A step at once would be too short to measure, and would upset a cap whose target moves often.
+            self._wake, self._snapshot_at = (
+                min(self._wake, time.monotonic() + self.cycle.config.interval_s),
+                -math.inf,
+            )
             self._configure_origins()
             self._exporter.listen(self.cycle.config.listen, time.monotonic())
             log.info("reloaded %s", self.cycle.config.origin)
@@ -132,7 +142,8 @@ class Service:
 
     def _step(self) -> None:
         now = time.monotonic()
-        self._late_steps += 0 < self._wake < now - self.cycle.config.interval_s
+        if 0 < self._wake < now - self.cycle.config.interval_s:
+            self._late_steps += 1
         self._wake = self.cycle.step(now)
         if self.after_step and self.cycle.pace.now == now:
             self.after_step(self.cycle)
@@ -157,15 +168,15 @@ class Service:
         if self.origins.open and not (self.cycle.config.token_file or self.cycle.config.public_metrics):
             log.info("tenants' workloads are left out of the metrics; to have them, set [metrics] token_file")
 
-    def _metrics_page(self, token: bytes) -> bytes | None:
+    def _metrics_page(self, token: bytes) -> Iterator[bytes] | None:
         """None if the token is a wrong one."""
         config, status = self.cycle.config, self.status()
         whole = config.public_metrics or bool(token and config.token_file)
         if whole and not (config.public_metrics or is_token(token, str(config.token_file), self._problems)):
             return None
         if whole not in self._pages:
-            self._pages[whole] = render(status if whole else shown_to(status, None))
-        return self._pages[whole]
+            self._pages[whole] = _Page(status if whole else shown_to(status, None))
+        return iter(self._pages[whole])
 
     def _status_line(self) -> str:
         goals = ", ".join(f"{w.name}: {w.aim.goal.name}" for w in self.cycle.roster.declared if not w.tenant)

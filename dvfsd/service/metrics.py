@@ -1,9 +1,9 @@
 """The status, as Prometheus metrics."""
 
 from collections.abc import Iterator, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
-from prometheus_client import CollectorRegistry, ProcessCollector, generate_latest
+from prometheus_client import ProcessCollector, generate_latest
 from prometheus_client.core import Metric
 
 from dvfsd.goals import State
@@ -30,34 +30,34 @@ _FILTER = {
     "autocorrelation": "The lag-one autocorrelation of the innovations: 0 when they are white.",
     "healthy": "1 unless the innovations are biased or far too large.",
 }
+_SAMPLES_IN_A_PIECE = 2000
 _Sample = tuple[str, str, Mapping[str, str], float | None]
 
 
-class _Collector:
-    def __init__(self, status: Mapping[str, Any]) -> None:
-        self._status = status
+class _Collected(NamedTuple):
+    family: Metric
 
-    def collect(self) -> Iterator[Metric]:
-        families: dict[str, Metric] = {}
-        for name, meaning, labels, value in _samples(self._status):
-            # What is not known is absent, never zero.
-            if value is not None:
-                stem = name.removesuffix("_total")
-                if name not in families:
-                    families[name] = Metric(f"dvfsd_{stem}", meaning, "gauge" if stem == name else "counter")
-                families[name].add_sample(f"dvfsd_{name}", dict(labels), float(value))
-        yield from families.values()
-        steps = Metric("dvfsd_step_duration_seconds", "The time that steps of the control loop take.", "summary")
-        steps.add_sample("dvfsd_step_duration_seconds_count", {}, self._status["steps"])
-        steps.add_sample("dvfsd_step_duration_seconds_sum", {}, self._status["step_seconds"])
-        yield steps
+    def collect(self) -> list[Metric]:
+        return [self.family]
 
 
-def render(status: Mapping[str, Any]) -> bytes:
-    registry = CollectorRegistry()
-    registry.register(_Collector(status))
-    ProcessCollector(namespace="dvfsd", registry=registry)
-    return generate_latest(registry)
+def pieces(status: Mapping[str, Any]) -> Iterator[bytes]:
+    """The page, in pieces that are each quick to make, however many workloads there are. Some are empty."""
+    families: dict[str, Metric] = {}
+    for count, (name, meaning, labels, value) in enumerate(_samples(status), 1):
+        # What is not known is absent, never zero.
+        if value is not None:
+            stem = name.removesuffix("_total")
+            if name not in families:
+                families[name] = Metric(f"dvfsd_{stem}", meaning, "gauge" if stem == name else "counter")
+            families[name].add_sample(f"dvfsd_{name}", dict(labels), float(value))
+        if not count % _SAMPLES_IN_A_PIECE:
+            yield b""
+    steps = Metric("dvfsd_step_duration_seconds", "The time that steps of the control loop take.", "summary")
+    steps.add_sample("dvfsd_step_duration_seconds_count", {}, status["steps"])
+    steps.add_sample("dvfsd_step_duration_seconds_sum", {}, status["step_seconds"])
+    for family in (*families.values(), steps, *ProcessCollector(namespace="dvfsd", registry=None).collect()):
+        yield generate_latest(_Collected(family))
 
 
 def _samples(status: Mapping[str, Any]) -> Iterator[_Sample]:

@@ -6,7 +6,7 @@ A server thread would either poll, which wakes an idle host, or spawn a thread f
 import selectors
 import socket
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import partial
 
 MOST_CLIENTS, MOST_REQUEST_BYTES, CLIENT_TIMEOUT_S = 64, 8192, 10.0
@@ -16,18 +16,22 @@ class Client:
     def __init__(self, connection: socket.socket) -> None:
         self.connection, self.deadline = connection, time.monotonic() + CLIENT_TIMEOUT_S
         self.received, self.unsent = b"", memoryview(b"")
+        self.making: Iterator[bytes] | None = None  # its answer, while that is being made
         self.on_close: Callable[[], None] | None = None  # a client with one stays until it leaves
 
 
 class Server:
-    """Calls `answer` with each request, which ends at `terminator`. Selector keys hold a callback."""
+    """Calls `answer` with each request, which ends at `terminator`. Selector keys hold a callback.
+
+    An answer that is slow to make is an iterator. It yields no bytes after each piece of work, and then them all.
+    """
 
     def __init__(
         self,
         selector: selectors.BaseSelector,
         listener: socket.socket,
         terminator: bytes,
-        answer: Callable[[bytes, Client], bytes],
+        answer: Callable[[bytes, Client], bytes | Iterator[bytes]],
     ) -> None:
         self._selector, self.listener, self._terminator, self._answer = selector, listener, terminator, answer
         self._clients: dict[Client, None] = {}  # oldest first
@@ -63,7 +67,7 @@ class Server:
         if client not in self._clients:
             return
         try:
-            if not client.unsent:
+            if not (client.unsent or client.making):
                 data = client.connection.recv(MOST_REQUEST_BYTES)
                 client.received += data
                 if not data or len(client.received) > MOST_REQUEST_BYTES:
@@ -73,10 +77,16 @@ class Server:
                 request, _, client.received = client.received.partition(self._terminator)
                 # Answering may run a step, which must not take a client that has stayed long for an expired one.
                 client.deadline = time.monotonic() + CLIENT_TIMEOUT_S
-                client.unsent = memoryview(self._answer(request, client))
+                answer = self._answer(request, client)
+                client.making = iter([answer]) if isinstance(answer, bytes) else answer
                 if client not in self._clients:
                     return
                 self._watch(client, selectors.EVENT_WRITE)
+            if client.making:
+                # The socket stays writable, so the loop comes back here after any step that is due.
+                if not (answer := next(client.making)):
+                    return
+                client.making, client.unsent = None, memoryview(answer)
             client.unsent = client.unsent[client.connection.send(client.unsent) :]
         except BlockingIOError:
             return

@@ -3,9 +3,8 @@ import pytest
 
 from dvfsd.linux.backend import LinuxBackend
 from dvfsd.linux.knobs.restore import restore
-from dvfsd.service.metrics import render
 from fake_linux.tree import UNCORE
-from harness import cli, daemon_on
+from harness import cli, daemon_on, render
 
 DIES = {"package_00_die_00": {}, "package_01_die_01": {}}
 DOMAINS = DIES | {

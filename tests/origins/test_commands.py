@@ -12,10 +12,10 @@ from dvfsd.cli._status_view import view
 from dvfsd.core.errors import SourceError
 from dvfsd.core.readings import Reading
 from dvfsd.origins.callers import caller_of, groups_of
-from dvfsd.service.metrics import render
 from dvfsd.sources.inbox import Inbox, from_wire, to_wire
 from fake_linux.shared import SharedTree
 from fake_linux.tree import TOP_KHZ
+from harness import render
 from tenancy import ADA, BOB, GROUP, ROOT, serving, start_command
 
 EXEC = f'[exec]\ngroup = "{GROUP}"\n'

@@ -15,7 +15,6 @@ from prometheus_client import CollectorRegistry, Histogram, generate_latest
 
 from dvfsd.core.errors import SourceError
 from dvfsd.service.client import fetch_status
-from dvfsd.service.metrics import render
 from dvfsd_sim.scenario import BUILT_IN
 from fake_linux.tree import Tree
 from harness import (
@@ -26,6 +25,7 @@ from harness import (
     free_address,
     http_server,
     needs,
+    render,
     running,
     scenario,
     service,

@@ -10,8 +10,7 @@ import pytest
 
 from dvfsd import ConfigError
 from dvfsd.core.errors import SourceError
-from dvfsd.service.metrics import render
-from harness import config, daemon_on, eventually, http_server, needs, source_of
+from harness import config, daemon_on, eventually, http_server, needs, render, source_of
 
 SECRET = "s3cr3t-Zq9"
 

@@ -33,7 +33,9 @@ class Guard:
         self._look_s, self._most_load, self._most_jump, self._most_busy, self._least_load = self._wakes
         self.next_due_at = self.look_s = math.inf
 
-    def set(self, row: int, due_at: float, latest_at: float, review_at: float, wake: Wake, load: float, gain: float) -> None:
+    def set(
+        self, row: int, due_at: float, latest_at: float, review_at: float, wake: Wake, load: float, gain: float
+    ) -> None:
         """After a goal's turn."""
         self._due_at[row], self._latest_at[row], self._review_at[row] = due_at, latest_at, review_at
         self._smoothed[row], self._gain[row] = load, gain

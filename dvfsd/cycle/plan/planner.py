@@ -205,7 +205,9 @@ class Planner:
         wake, load, due_at = controller.wake, controller.goal.load, controller.turn_at + controller.wake.after_s
         # A goal that has nothing but the hardware counters waits for their next reading.
         latest_at = due_at + REVIEW_S if controller.awaits_counts else due_at
-        self._guard.set(row, due_at, latest_at, controller.review_at, wake, load.level, load.next_sample(interval_s)[0])
+        self._guard.set(
+            row, due_at, latest_at, controller.review_at, wake, load.level, load.next_sample(interval_s)[0]
+        )
         if wake.then:
             self._second_plans[row] = controller.turn_at + wake.then[0]
         else:
