@@ -86,6 +86,11 @@ class WriteBudget:
         """From 0, with all the writes in hand that may be kept, to 1 with none."""
         return 1 - self._in_hand / WRITES_IN_HAND
 
+    @property
+    def wait_s(self) -> float:
+        """Until there is a whole write in hand."""
+        return max(1 - self._in_hand, 0.0) / WRITES_PER_S
+
     def earn(self, seconds: float) -> None:
         self._in_hand = min(self._in_hand + WRITES_PER_S * seconds, WRITES_IN_HAND)
 

@@ -140,8 +140,10 @@ class Service(Goal):
         least_load = table.searchsorted(level) * cell_load - self.margin()
         if self._offsets is None and level == self.levels.top.core:
             return Wake(after_s, self.interval_s, most_jump=most_jump, least_load=least_load)
-        if self._may_fall or self._excess:
+        if self._excess:
             return Wake(self.interval_s / 2, self.interval_s)
+        if self._may_fall:
+            after_s = min(after_s, self._writes.wait_s)
         next_cell = table.searchsorted(level, "right") if self._offsets is None else self._cell + 1
         return Wake(
             after_s, self.interval_s, next_cell * cell_load - self.margin(), most_jump, SATURATED, least_load
