@@ -11,7 +11,9 @@ from contextlib import contextmanager
 from dataclasses import replace
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from pathlib import Path
+from typing import NamedTuple
 
+import numpy as np
 import pytest
 from click.testing import CliRunner
 from hypothesis import strategies as st
@@ -27,7 +29,10 @@ from dvfsd.linux.policies import discover
 from dvfsd.linux.sysfs import Sysfs
 from dvfsd.sources.opening import open_text_source
 from dvfsd_sim.backend import SimBackend
+from dvfsd_sim.compare import play_dvfsd, play_rival
+from dvfsd_sim.kernel import KERNEL_GOVERNORS
 from dvfsd_sim.scenario import load_scenario
+from dvfsd_sim.score import Score, score
 
 REPOSITORY = Path(__file__).parents[1]
 FORMATS = REPOSITORY / "tests/formats"
@@ -87,6 +92,20 @@ def simulated(chosen, configuration=None, seed=0, **options):
     with Cycle(configuration or chosen.config(), backend, seed) as cycle:
         yield cycle, plant, run
         assert backend.problems.counts["internal"] == 0
+
+
+class Result(NamedTuple):
+    score: Score
+    energy: float  # against the host left alone. dvfsd's own CPU time is charged, so doing nothing gives over 1
+    ceiling: float  # its mean over time, as a share of the top step. Doing nothing gives 1
+
+
+def against_the_host(chosen, seed=0):
+    host, goal = play_rival(chosen, seed, lambda _: KERNEL_GOVERNORS[chosen.governor]()), chosen.workload.aim.goal
+    plant, timeline = play_dvfsd(chosen, seed)
+    ours, steps = score(plant, goal, host), timeline.columns()
+    ceiling = float(np.average(steps["ceiling"], weights=steps["seconds"]))
+    return Result(ours, ours.cost / score(host, goal, host).cost, ceiling)
 
 
 def cli(*arguments):

@@ -1,63 +1,98 @@
+"""Each run bounds the saving as well as the harm.
+
+Where the host's governor leaves less to save than dvfsd's own CPU time costs, the bound on energy is above 1, and
+it is the bound on the ceiling that an idle dvfsd would fail. Each keeps about half of the worst saving of four seeds.
+"""
+
 from dataclasses import replace
 
 import numpy as np
 import pytest
 
 from dvfsd.inputs.trace import Trace
-from dvfsd_sim.compare import compare, play_dvfsd, play_rival
-from dvfsd_sim.kernel import KERNEL_GOVERNORS
-from dvfsd_sim.score import score
 from fake_linux.tree import TOP_KHZ, policy_path
-from harness import daemon_on, scenario
+from harness import against_the_host, config, daemon_on, scenario
+
+SURGES = (0.45, 0.45, 0.45, 0.75) * 3
 
 
-@pytest.mark.parametrize("name", ["steady", "bursty"])
-def test_the_tail_stays_near_schedutils_for_no_more_energy(name):
-    comparison = compare(scenario(name, seconds=40))
-    assert comparison.scores["dvfsd"].met
-    assert comparison.relative_cost("dvfsd") < 1.005
-
-
-@pytest.mark.parametrize(("tolerance", "most_cost"), [("5%", 1.005), ("15%", 0.975), ("50%", 0.9)])
-def test_on_a_racing_host_the_tolerance_is_kept_and_buys_a_saving(tolerance, most_cost):
-    comparison = compare(scenario("racing", seconds=60, keys={"tolerance": tolerance}))
-    assert comparison.scores["dvfsd"].met
-    assert comparison.relative_cost("dvfsd") < most_cost
-
-
-@pytest.mark.parametrize("governor", ["ondemand", "conservative", "performance", "schedutil"])
-@pytest.mark.parametrize(("cpus", "request_s"), [(1, 0.002), (4, 0.02)])
-def test_the_tolerance_is_against_whichever_governor_the_host_has(governor, cpus, request_s):
-    load = {"shape": "steady", "peak": 0.4, "request_s": request_s}
-    chosen = scenario("steady", seconds=60, governor=governor, load=load)
-    chosen = replace(chosen, clusters=(replace(chosen.clusters[0], cpus=cpus),))
-    host = play_rival(chosen, 0, lambda _: KERNEL_GOVERNORS[governor]())
-    assert score(play_dvfsd(chosen)[0], chosen.workload.aim.goal, host).miss <= 1.15
+def with_cpus(chosen, cpus):
+    return replace(chosen, clusters=(replace(chosen.clusters[0], cpus=cpus),))
 
 
 @pytest.mark.parametrize(
-    ("cpus", "request_s", "loads"),
+    ("name", "most_energy", "most_ceiling"), [("steady", 0.995, 0.87), ("bursty", 1.005, 0.94)]
+)
+def test_the_tail_stays_near_schedutils_for_no_more_energy(name, most_energy, most_ceiling):
+    result = against_the_host(scenario(name, seconds=40))
+    assert result.score.met
+    assert result.energy < most_energy
+    assert result.ceiling < most_ceiling
+
+
+@pytest.mark.parametrize(("tolerance", "most_energy"), [("15%", 0.975), ("50%", 0.9)])
+def test_on_a_racing_host_the_tolerance_is_kept_and_buys_a_saving(tolerance, most_energy):
+    result = against_the_host(scenario("racing", seconds=60, keys={"tolerance": tolerance}))
+    assert result.score.met
+    assert result.energy < most_energy
+
+
+def test_on_a_racing_host_a_tolerance_of_less_than_one_step_costs_little_and_a_larger_one_saves():
+    less, more = (against_the_host(scenario("racing", seconds=60, keys={"tolerance": t})) for t in ("5%", "12%"))
+    assert less.score.met
+    assert less.energy < 1.005
+    assert more.score.met
+    assert more.energy < 0.99
+
+
+@pytest.mark.parametrize(
+    ("governor", "cpus", "request_s", "most_energy", "most_ceiling"),
     [
-        (1, 0.002, (0.45,)),
-        (1, 0.02, (0.3,)),
-        (1, 0.006, (0.45, 0.45, 0.45, 0.75) * 3),
-        (2, 0.002, (0.45, 0.45, 0.45, 0.75) * 3),
-        (1, 0.002, (0.01, 0.45)),
+        ("ondemand", 1, 0.002, 1.01, 0.985),
+        ("conservative", 1, 0.002, 1.02, 0.992),
+        ("performance", 1, 0.002, 0.99, 0.985),
+        ("schedutil", 1, 0.002, 1.005, 0.85),
+        ("ondemand", 4, 0.02, 0.99, 0.98),
+        ("conservative", 4, 0.02, 0.992, 0.98),
+        ("performance", 4, 0.02, 0.985, 0.98),
+        ("schedutil", 4, 0.02, 0.985, 0.88),
     ],
 )
-def test_the_tail_is_kept_where_schedutil_follows_each_burst(cpus, request_s, loads):
+def test_the_tolerance_is_against_whichever_governor_the_host_has(
+    governor, cpus, request_s, most_energy, most_ceiling
+):
+    load = {"shape": "steady", "peak": 0.4, "request_s": request_s}
+    result = against_the_host(with_cpus(scenario("steady", seconds=60, governor=governor, load=load), cpus))
+    assert result.energy < most_energy
+    assert result.ceiling < most_ceiling
+    assert result.score.miss <= 1.15
+
+
+@pytest.mark.parametrize(
+    ("cpus", "request_s", "loads", "most_energy", "most_ceiling"),
+    [
+        (1, 0.002, (0.45,), 1.005, 0.88),
+        (1, 0.02, (0.3,), 0.995, 0.92),
+        (1, 0.006, SURGES, 1.005, 0.965),
+        (2, 0.002, SURGES, 1.005, 0.91),
+        (1, 0.002, (0.01, 0.45), 1.015, 0.98),
+    ],
+)
+def test_the_tail_is_kept_where_schedutil_follows_each_burst(cpus, request_s, loads, most_energy, most_ceiling):
     trace = Trace(tuple(range(len(loads))), loads, len(loads))
     load = {"shape": "steps", "trace": trace, "peak": max(loads), "request_s": request_s}
-    chosen = scenario("racing", seconds=90, governor="schedutil", load=load)
-    chosen = replace(chosen, clusters=(replace(chosen.clusters[0], cpus=cpus),))
-    host = play_rival(chosen, 0, lambda _: KERNEL_GOVERNORS["schedutil"]())
-    assert score(play_dvfsd(chosen)[0], chosen.workload.aim.goal, host).miss <= 1.15
+    result = against_the_host(with_cpus(scenario("racing", seconds=90, governor="schedutil", load=load), cpus))
+    assert result.energy < most_energy
+    assert result.ceiling < most_ceiling
+    assert result.score.miss <= 1.15
 
 
 def test_short_requests_near_saturation_keep_their_tail():
-    chosen = scenario("racing", seconds=40, load={"shape": "daily", "peak": 0.8, "request_s": 0.001})
-    host = play_rival(chosen, 0, lambda _: KERNEL_GOVERNORS[chosen.governor]())
-    assert score(play_dvfsd(chosen)[0], chosen.workload.aim.goal, host).miss <= 1.15
+    result = against_the_host(
+        scenario("racing", seconds=40, load={"shape": "daily", "peak": 0.8, "request_s": 0.001})
+    )
+    assert result.energy < 0.995
+    assert result.score.miss <= 1.15
 
 
 @pytest.mark.parametrize("seed", range(2))
@@ -71,14 +106,19 @@ def test_a_games_frames_on_a_phone_keep_their_tail(seed):
         "request_spread": 0.2,
     }
     chosen = scenario("phone", seconds=80, keys={"goal": "demand"}, load=load, governor="schedutil")
-    host = play_rival(chosen, seed, lambda _: KERNEL_GOVERNORS["schedutil"]())
-    assert score(play_dvfsd(chosen, seed)[0], chosen.workload.aim.goal, host).miss <= 1.15
+    result = against_the_host(chosen, seed)
+    assert result.energy < 0.997
+    assert result.ceiling < 0.93
+    assert result.score.miss <= 1.15
 
 
-def test_with_no_tolerance_the_band_stays_open(tree):
+def test_with_no_tolerance_the_band_stays_open_under_a_load_that_would_lower_it(tree):
     with daemon_on(tree, '[[workload]]\ntolerance = "0%"') as daemon:
         tree.play(daemon.step, 20, 0.25)
         assert tree.limits()[1] == TOP_KHZ
+        daemon.reload(config(tree.root))
+        tree.play(daemon.step, 20, 0.25)
+        assert tree.limits()[1] < TOP_KHZ
 
 
 def test_on_coarse_steps_a_light_load_gets_the_first_one_down_and_is_watched_more_closely(tree):
