@@ -90,7 +90,7 @@ def test_descendants_are_counted_on_their_own_cpus(tmp_path, layout):
     tree.start("system.slice/app.service/worker", [3])
     watch = watching(tree, "app.service")
     tree.advance(0.1)
-    assert watch.read(tree.now).seconds == pytest.approx([0, 0.05, 0, 0.1], abs=1e-6)
+    assert watch.read(tree.now).seconds == pytest.approx({1: 0.05, 3: 0.1}, abs=1e-6)
 
 
 def test_threads_that_were_never_seen_still_count(tmp_path):
@@ -136,7 +136,7 @@ def test_a_real_process_is_followed_with_children_that_have_ended():
         parent.stdout.readline()
         usage = watch.read(1.0)
         parent.stdin.write(b"\n")
-    assert 0.25 < usage.seconds.sum() + usage.unplaced_s < 0.5
+    assert 0.25 < sum(usage.seconds.values()) + usage.unplaced_s < 0.5
     assert programs.finder()(Name("process", str(os.getpid())))[0].contains(place)
 
 
