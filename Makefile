@@ -4,13 +4,16 @@ PREFIX ?= /usr/local
 DESTDIR ?=
 BIN := .venv/bin
 
-.PHONY: demo test lint bench sensitivity results soak deb test-vm test-cluster test-packaging install uninstall clean
+.PHONY: demo test test-slow lint bench sensitivity results soak deb test-vm test-cluster test-packaging install uninstall clean
 
 demo: .venv/.report  ## compare dvfsd with other governors on simulated hosts
 	$(BIN)/dvfsd simulate --report report.html
 
 test: .venv/.test
-	$(BIN)/pytest -q -n auto
+	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n auto
+
+test-slow: .venv/.test  ## the long closed-loop runs
+	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n auto -m 'slow and not cluster'
 
 lint: .venv/.dev
 	$(BIN)/ruff check .

@@ -129,6 +129,7 @@ def test_time_that_stands_still_or_goes_back_is_survived(tree):
         json.dumps(daemon.status(), allow_nan=False)
 
 
+@pytest.mark.slow
 def test_random_faults_end_with_no_exception_and_a_restored_host(tmp_path, caplog):
     caplog.set_level(logging.ERROR)
     outcome = soak(tmp_path, 1200, spell_s=30)

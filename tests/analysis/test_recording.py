@@ -72,6 +72,7 @@ def test_hindsight_finds_the_demand(tmp_path):
     assert hindsight.nis == pytest.approx(1, abs=0.1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "keys"), [("encode", {"goal": "throughput", "target": 20}), ("web", {"goal": "demand"})]
 )

@@ -50,6 +50,7 @@ def test_the_interval_covers_as_often_as_it_claims():
     assert 930 <= covered <= 970
 
 
+@pytest.mark.slow
 def test_trials_cover_the_true_saving():
     chosen = scenario("encode", seconds=100, load={"shape": "steady"}, governor="performance")
     with simulated(chosen) as (_, _, run):
@@ -60,6 +61,7 @@ def test_trials_cover_the_true_saving():
     assert sum(change.low <= truth <= change.high for change in changes) >= TRIALS - 2
 
 
+@pytest.mark.slow
 def test_trials_find_no_effect_where_there_is_none():
     chosen = scenario("bursty", governor="performance")
     assert sum(power_change(chosen, seed, placebo=True).significant for seed in range(TRIALS)) <= 2

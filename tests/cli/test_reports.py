@@ -22,6 +22,7 @@ INSPECT = """<script>onload = () => {
 }</script>"""
 
 
+@pytest.mark.slow
 @needs("chromium")
 @pytest.mark.parametrize("name", COMMANDS)
 def test_a_browser_shows_the_goal_and_its_chart_first(tmp_path, name):

@@ -32,6 +32,7 @@ def seeded(tree, text, seed=0):
         assert cycle.status()["errors"]["internal"] == 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("placebo", [False, True])
 def test_the_interval_holds_the_true_saving_under_swinging_load(placebo):
     runs = [measure(seed, 6, placebo=placebo) for seed in range(10)]
@@ -131,6 +132,7 @@ def test_the_daemons_own_cost_counts_against_it():
         assert cycle.status()["saving"]["watts"]["value"] < 0
 
 
+@pytest.mark.slow
 def test_the_share_of_time_is_as_asked():
     chosen = scenario("encode", governor="performance")
     with simulated(chosen, replace(chosen.config(), holdback=0.2)) as (cycle, _, run):
@@ -149,6 +151,7 @@ def test_a_lasting_change_of_state_is_logged_once_and_a_blip_is_not(tree, caplog
     ]
 
 
+@pytest.mark.slow
 def test_what_it_costs_to_resume_steering_counts_against_the_total():
     chosen, errors = scenario("cliff", load={"stalls": (0.6,)}), []
     host_watts = play_rival(chosen, 0, lambda _: Fixed(1.0)).joules / chosen.duration_s
@@ -160,6 +163,7 @@ def test_what_it_costs_to_resume_steering_counts_against_the_total():
     assert abs(sum(errors) / len(errors)) < 0.01
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("restart", [False, True])
 def test_a_change_of_one_target_keeps_the_other_workloads_saving(metered, restart):
     def text(target):

@@ -245,6 +245,7 @@ def test_a_job_that_the_kernel_moves_off_lowered_clocks_is_still_held(host):
     assert 3 <= len(moves) < 20
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(6))
 def test_random_comings_and_goings_raise_nothing_and_leave_nothing_behind(host, seed):
     chance, before, names = random.Random(seed), host.settings(), ["job@a.service", "job@b.service", "app.service"]

@@ -1,7 +1,8 @@
 """Each run bounds the saving as well as the harm.
 
 Where the host's governor leaves less to save than dvfsd's own CPU time costs, the bound on energy is above 1, and
-it is the bound on the ceiling that an idle dvfsd would fail. Each keeps about half of the worst saving of four seeds.
+it is the bound on the ceiling that an idle dvfsd would fail. A bound asks for about half of the least saving
+that four seeds gave.
 """
 
 from dataclasses import replace
@@ -37,6 +38,7 @@ def test_on_a_racing_host_the_tolerance_is_kept_and_buys_a_saving(tolerance, mos
     assert result.energy < most_energy
 
 
+@pytest.mark.slow
 def test_on_a_racing_host_a_tolerance_of_less_than_one_step_costs_little_and_a_larger_one_saves():
     less, more = (against_the_host(scenario("racing", seconds=60, keys={"tolerance": t})) for t in ("5%", "12%"))
     assert less.score.met
@@ -45,6 +47,7 @@ def test_on_a_racing_host_a_tolerance_of_less_than_one_step_costs_little_and_a_l
     assert more.energy < 0.99
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("governor", "cpus", "request_s", "most_energy", "most_ceiling"),
     [
@@ -68,6 +71,7 @@ def test_the_tolerance_is_against_whichever_governor_the_host_has(
     assert result.score.miss <= 1.15
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("cpus", "request_s", "loads", "most_energy", "most_ceiling"),
     [
@@ -95,6 +99,7 @@ def test_short_requests_near_saturation_keep_their_tail():
     assert result.score.miss <= 1.15
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(2))
 def test_a_games_frames_on_a_phone_keep_their_tail(seed):
     """Scenes of a few seconds, each with its own cost for a frame."""

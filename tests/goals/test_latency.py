@@ -64,6 +64,7 @@ def test_a_target_that_the_top_step_helps_but_misses_is_unreachable():
         assert (workload["state"], workload["floor_hertz"]) == ("unreachable", 3.2e9)
 
 
+@pytest.mark.slow
 def test_lateness_from_elsewhere_that_is_just_within_budget_does_not_hold_the_top_step():
     with simulated(service("100ms", seconds=240, peak=0.3)) as (cycle, plant, run):
         finish, count = plant.app._finish, itertools.count()
@@ -98,6 +99,7 @@ def test_a_surge_on_one_cpu_gets_more_speed_at_each_step_that_it_lasts(tmp_path)
     assert ceilings_khz[-1] == TOP_KHZ
 
 
+@pytest.mark.slow
 def test_a_page_that_changes_once_a_minute_is_not_dead_and_the_band_is_open_until_it_does():
     with simulated(service("100ms", seconds=200, peak=0.7, refresh_s=60.0)) as (cycle, _, run):
         run(55)
@@ -106,6 +108,7 @@ def test_a_page_that_changes_once_a_minute_is_not_dead_and_the_band_is_open_unti
         assert (state(cycle), cycle.status()["errors"]["source"]) == ("met", 0)
 
 
+@pytest.mark.slow
 def test_two_long_requests_a_second_are_enough_to_learn_from():
     load = {"shape": "steady", "peak": 0.1, "request_s": 0.2, "request_spread": 0.3}
     chosen = scenario("racing", seconds=400, keys={"goal": "latency", "target": "1s"}, load=load)
@@ -114,6 +117,7 @@ def test_two_long_requests_a_second_are_enough_to_learn_from():
     assert plant.joules < 0.9 * host.joules
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(2))
 def test_a_load_that_quadruples_at_once_is_met_for_no_more_than_schedutil(seed):
     chosen = scenario("web", seconds=300, load={"trace": Trace((0, 1, 2), (10, 40, 20), 3)})

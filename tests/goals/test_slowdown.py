@@ -24,12 +24,14 @@ def test_it_races_where_slowing_down_costs_more_for_each_item():
         assert run(10)[1] == pytest.approx(2000, rel=0.015)
 
 
+@pytest.mark.slow
 def test_every_one_of_several_moving_programs_is_inside_the_promise():
     scores = compare(scenario("mixed", seconds=120)).scores
     assert scores["dvfsd"].met
     assert scores["dvfsd"].cost < 1.05 * scores["oracle"].cost < scores["best fixed"].cost
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["cliff", "uncore"])
 def test_a_power_cliff_and_the_uncore_are_found(name):
     scores = compare(scenario(name, seconds=60)).scores
@@ -42,11 +44,13 @@ def test_threads_that_wait_for_each_other_are_not_taken_for_memory_bound():
     assert compare(replace(chosen, workload=replace(chosen.workload, uncore=False))).scores["dvfsd"].miss < 10.5
 
 
+@pytest.mark.slow
 def test_the_meter_overrules_the_prior_where_the_top_step_is_cheapest():
     flat = surface_of(Point(khz, 0, khz, 180 + khz / 1e5) for khz in range(1_000_000, 3_000_001, 100_000))
     assert compare(replaying(scenario("cliff", seconds=120), flat)).relative_cost("dvfsd") < 1.01
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("target", "stall", "most_cost"), [(10, 0.6, 0.93), (5, 0.2, 0.98), (0.2, 0.0, 1.005)])
 def test_coarse_steps_are_time_shared_unless_one_dwell_would_break_the_promise(target, stall, most_cost):
     keys = {"goal": "slowdown", "target": f"{target}%"}

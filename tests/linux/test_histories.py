@@ -3,6 +3,7 @@
 import tempfile
 from pathlib import Path
 
+import pytest
 from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 
@@ -21,6 +22,7 @@ EVENTS = st.one_of(
 SPELLS = st.tuples(st.sampled_from([2, 6, 35]), st.sampled_from([0.0, 0.4, 1.0]), EVENTS)
 
 
+@pytest.mark.slow
 @settings(max_examples=25)
 @given(
     st.sampled_from(DRIVERS),

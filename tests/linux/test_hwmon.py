@@ -113,6 +113,7 @@ def test_a_named_thermometer_is_the_one_that_holds_the_limit(tree):
         assert (d.status()["temperature_celsius"], tree.limits()[1] < TOP_KHZ) == (90, True)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("hold_s", "lag"), [(0, "0s"), (0, "400ms"), (0.2, "400ms"), (0.5, "1s"), (1, "2s")])
 def test_a_cap_is_held_through_a_meter_that_lags(tree, hold_s, lag):
     folder = chip(tree, 0, {"name": "ina219", "power1_input": 10e6})

@@ -154,6 +154,7 @@ def test_a_job_with_no_goal_takes_no_room_from_one_that_has_one(tree):
         assert [line["error"] for line in end(host, 1, 2)] == [None, None]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "theirs", [{"scaling_max_freq": 2_800_000}, {"scaling_governor": "userspace", "scaling_setspeed": 3_000_000}]
 )

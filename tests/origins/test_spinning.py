@@ -46,6 +46,7 @@ UNALIKE = [(1.0, 0.0, 2.0), (1.0, 0.8, 0.6), (1.0, 0.8, 0.6)]
 ALIKE_IN_IPC = [(1.0, 0.1, 1.0), (1.0, 0.8, 1.0), (0.95, 0.8, 1.0)]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("roles", "spin_ipc", "rotating", "least"),
     [

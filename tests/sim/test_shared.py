@@ -13,6 +13,7 @@ from dvfsd_sim.scenario import SHARED, load_scenario
 from harness import cli, simulated
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("way", ["threads", "perf"])
 @pytest.mark.parametrize("name", SHARED)
 def test_every_program_keeps_its_promise_for_less_power(name, way):
@@ -23,6 +24,7 @@ def test_every_program_keeps_its_promise_for_less_power(name, way):
     assert plant.joules < 0.88 * host.joules
 
 
+@pytest.mark.slow
 def test_the_report_shows_the_harm_of_the_same_goal_on_cpus():
     (run,) = json.loads(cli("simulate", "beside", "--json").stdout)["scenarios"]
     met = {

@@ -83,6 +83,7 @@ def test_the_daemon_is_charged_for_its_own_steps():
     assert play_dvfsd(chosen)[0].joules > play_rival(chosen, 0, lambda _: Fixed(1.0)).joules + 0.3
 
 
+@pytest.mark.slow
 def test_published_rivals_save_energy_and_the_oracle_keeps_the_goal():
     for name, rival, baseline in (("encode", "POET", "schedutil"), ("web", "PEGASUS", "performance")):
         scores = compare(scenario(name)).scores

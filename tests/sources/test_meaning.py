@@ -138,6 +138,7 @@ def test_a_summary_gives_the_slowest_of_its_series_that_had_requests():
     assert (reading.total, reading.quantile_s) == (10, 0.03)
 
 
+@pytest.mark.slow
 def test_a_quantile_that_lags_by_two_minutes_is_held_gently(monkeypatch):
     poll = AppSource.poll
 

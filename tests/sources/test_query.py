@@ -79,6 +79,7 @@ def test_a_damaged_answer_gives_a_number_or_a_source_error(body):
         assert not parse_answer(body, []) < 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("stall", [0.0, 0.5])
 def test_a_rate_that_is_scraped_and_averaged_late_is_held_from_the_start(monkeypatch, stall, range_s=20):
     def rate_over_range(source, now):
