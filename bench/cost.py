@@ -107,7 +107,7 @@ def main() -> None:
         job, bare = live.busy_and_bare(8, 15, config, load)
         measured = f"{job.cpu_share / bare.cpu_share:.1f} times ({100 * job.cpu_share:.2f} % of a CPU)"
         row(f"The same under `{name}`", measured, "3 times", job.cpu_share <= 3 * bare.cpu_share)
-    for policies, usage, most_mb in ((8, daemon, 55), (512, live.busy_and_bare(512, 3)[0], 70)):
+    for policies, usage, most_mb in ((8, daemon, 55), (512, live.busy_and_bare(512, 3, settle_s=8)[0], 70)):
         measured = f"{usage.resident_mb:.0f} MB, {usage.threads} thread"
         row(
             f"Resident memory at {policies} policies",

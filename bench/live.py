@@ -107,15 +107,17 @@ def usage_of(pids: list[int], seconds: float) -> list[Usage]:
     ]
 
 
-def busy_and_bare(policies: int, seconds: float, config: str = "", load: float | None = None) -> list[Usage]:
-    """The daemon, and a loop that only wakes as often and reads /proc/stat."""
+def busy_and_bare(
+    policies: int, seconds: float, config: str = "", load: float | None = None, settle_s: float = 45.0
+) -> list[Usage]:
+    """The daemon, and a loop that only wakes as often and reads /proc/stat. The goal is first left to settle."""
     with (
         host(policies, config) as tree,
         loaded(tree, load),
         daemon_on(tree) as (daemon, url),
         running(["-c", _BARE_LOOP, "/proc/stat"]) as bare,
     ):
-        time.sleep(8)
+        time.sleep(settle_s)
         urllib.request.urlopen(url).close()
         return usage_of([daemon.pid, bare.pid], seconds)
 

@@ -34,6 +34,7 @@ def host(policies: int, config: str = "") -> Iterator[Tree]:
         )
         tree.put("dvfsd.toml", config)
         tree.exports_counters, tree.exports_latency = "perf.prom" in config, "api.prom" in config
+        tree.queues = True
         yield tree
 
 

@@ -168,7 +168,7 @@ class Cycle:
         decision, ceilings = None, self.caps.ceilings
         if (plans := self.planner.take_new_plans()) or self._undecided:
             claims = self._placement.place(self.seen, plans, ceilings.khz if ceilings else None)
-            decision, self._undecided = arbitrate(self.workloads.topology, claims, ceilings), False
+            decision, self._undecided = arbitrate(self.workloads, claims, ceilings), False
         self.applier.apply(decision, now)
 
     def _review_host(self, now: float) -> None:

@@ -63,7 +63,7 @@ class Applier:
         self._note_in_force()
 
     def _note_in_force(self) -> None:
-        (_, ceiling_khz), uncore_khz, ranks = self.decision
+        (_, ceiling_khz), uncore_khz, priorities = self.decision
         if self.unsteered is not None:
             ceiling_khz = np.where(self.unsteered, self._backend.topology.top_khz, ceiling_khz)
-        self.in_force = InForce(ceiling_khz, {} if self._backend.dry_run else uncore_khz, ranks)
+        self.in_force = InForce(ceiling_khz, {} if self._backend.dry_run else uncore_khz, priorities)

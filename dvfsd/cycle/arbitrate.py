@@ -9,24 +9,27 @@ from dvfsd.core.topology import Band, Topology
 from dvfsd.cycle.caps.stage import Ceilings
 from dvfsd.cycle.place.placement import Claims
 from dvfsd.cycle.place.sharing import Occupancy
+from dvfsd.cycle.workload import Workloads
 
 
 class Decision(NamedTuple):
     band: Band
     uncore_khz: dict[int, float]  # by package, for those that are steered
-    ranks: Array  # each policy's place among the priorities, from the highest
+    priorities: Array  # each policy's
 
 
-def arbitrate(topology: Topology, claims: Claims, caps: Ceilings | None) -> Decision:
+def arbitrate(workloads: Workloads, claims: Claims, caps: Ceilings | None) -> Decision:
     (floor_khz, ceiling_khz), ranks = claims.band, claims.ranks[-1]
     if not caps:
-        return Decision(claims.band, claims.uncore_khz, ranks)
+        return Decision(claims.band, claims.uncore_khz, np.take(workloads.priorities, ranks))
     if claims.occupancy and len(caps.khz) > 1:
-        ranks, most_khz = _ranked(topology, claims.occupancy, claims.ranks, caps.khz)
+        ranks, most_khz = _ranked(workloads.topology, claims.occupancy, claims.ranks, caps.khz)
         ceiling_khz = np.minimum(ceiling_khz, most_khz)
     ceiling_khz = np.minimum(np.maximum(ceiling_khz, caps.floor_khz), caps.khz[ranks, np.arange(len(ranks))])
     floor_khz = np.minimum(np.maximum(floor_khz, caps.floor_khz), ceiling_khz)
-    return Decision(Band(floor_khz, ceiling_khz), claims.uncore_khz | caps.uncore_khz, ranks)
+    return Decision(
+        Band(floor_khz, ceiling_khz), claims.uncore_khz | caps.uncore_khz, np.take(workloads.priorities, ranks)
+    )
 
 
 def _ranked(topology: Topology, occupancy: Occupancy, party_ranks: Array, caps_khz: Array) -> tuple[Array, Array]:

@@ -117,6 +117,11 @@ class Workloads:
     def names(self) -> frozenset[str]:
         return frozenset(config.name for config in self.configs)
 
+    def ranks(self, priorities: Array) -> Array:
+        """Of each of those. One that has just been taken away counts as the next lower, or else as the lowest."""
+        ranks: Array = np.negative(self.priorities[:-1]).searchsorted(-priorities)
+        return ranks
+
     def covered_by(self, workloads: list[Workload]) -> Array:
         """A mask of the policies that any of these has."""
         mask: Array = np.any(

@@ -76,6 +76,7 @@ class Wake(NamedTuple):
     most_jump: float = math.inf  # for the difference of one step's load from that
     most_busy: float = math.inf  # for its share of any one CPU
     least_load: float = -math.inf  # for the smoothed load again. This one counts only once a review is possible
+    busy_cpus: float = math.nan  # how many CPUs it keeps busy, if a change in that should wake it
     then: tuple[float, Plan] | None = (
         None  # a second plan, which takes over after that many seconds without a turn
     )

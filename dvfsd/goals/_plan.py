@@ -6,7 +6,9 @@ import numpy as np
 
 from dvfsd.beliefs.noise import Noise
 from dvfsd.core.arrays import Array
+from dvfsd.core.horizons import relaxed_s
 from dvfsd.core.plan import WRITES_IN_HAND, WRITES_PER_S
+from dvfsd.goals._base import Observation, Wake
 
 # A setting is tried while it may be the cheapest, by this many standard deviations of its doubt.
 OPTIMISM = 1.5
@@ -73,6 +75,11 @@ def is_steady(calm_s: float, noise: Noise) -> bool:
 
 def has_settled(calm_s: float, noise: Noise) -> bool:
     return calm_s > SETTLED_S and is_steady(calm_s, noise)
+
+
+def asleep(after_s: float, interval_s: float, seen: Observation) -> Wake:
+    """For a job that has settled. The guard wakes it sooner if work comes or goes."""
+    return Wake(after_s, relaxed_s(interval_s), busy_cpus=float(np.add.reduce(seen.busy)))
 
 
 class WriteBudget:

@@ -50,6 +50,7 @@ class Service(Goal):
         self.throttled = False  # within the last RECENT_S
         self._throttled_at = -math.inf
         self._unreviewed_s = 0.0
+        self._unsurged_s = math.inf  # since the last surge
         self.level_s = 0.0  # since the level last changed
         self.pause()
 
@@ -67,7 +68,7 @@ class Service(Goal):
 
     def is_at_ease(self) -> bool:
         """Whether nothing but a change of load would call for a review."""
-        return not self.throttled
+        return not self.throttled and self._unsurged_s > REVIEW_S
 
     def work_done(self, samples: Samples) -> tuple[float, float]:
         """Since the last review, and in how many requests. Only some of the work follows the clock."""
@@ -117,7 +118,7 @@ class Service(Goal):
             return self._ask(self.levels.top.core, self.levels.top.core)
         cell, surge = min(max(int(self.expected_load() * _CELLS), 0), _CELLS), self._surge_level(seen)
         self._cell = cell if seen.review or self._may_fall else max(cell, self._cell)
-        self._may_fall = bool(surge)
+        self._may_fall, self._unsurged_s = bool(surge), 0.0 if surge else self._unsurged_s + seen.seconds
         level = int(self._table[self._cell])
         if self._is_program:
             return self._ask(level, level)._replace(
@@ -137,7 +138,8 @@ class Service(Goal):
         if table is None:
             return Wake(after_s, self.interval_s, most_jump=most_jump)
         level, cell_load = table[self._cell], self.balance.servers / _CELLS
-        least_load = table.searchsorted(level) * cell_load - self.margin()
+        # A load that rests on the edge of its level is no reason to wake.
+        least_load = (table.searchsorted(level) - 1) * cell_load - self.margin()
         if self._offsets is None and level == self.levels.top.core:
             return Wake(after_s, self.interval_s, most_jump=most_jump, least_load=least_load)
         if self._excess:

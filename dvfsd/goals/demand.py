@@ -63,7 +63,7 @@ class Demand(Service):
         # The host's clock is only estimated, so no ceiling is sure to cost nothing.
         if not self._tolerance:
             return None
-        balance, shares, most = self.balance, self.levels.shares[:, None], 1 + SPENT * self._tolerance
+        balance, most = self.balance, 1 + SPENT * self._tolerance
         servers, usual = balance.servers, balance.usual / balance.servers
         # CPUs whose loads stay apart do not share one queue.
         pooled = balance.by_cpu[balance.by_cpu.argmax()] - usual < SURPRISE * balance.by_cpu_deviation
@@ -71,7 +71,9 @@ class Demand(Service):
             servers, usual = 1.0, float(balance.by_cpu[balance.by_cpu >= NEGLIGIBLE_LOAD].min(initial=usual))
         slowest = self._slowest_clock(usual)
         risen = LOADS + OPTIMISM * self.load.deviation(self.interval_s) / balance.servers
-        too_slow = _tail(risen, shares, servers) > most * _tail(risen, slowest, servers)
+        # Both loads at every level and at the host's slowest clock, as [load, clock, one of LOADS], in one call.
+        tails = _tail(np.array([risen, LOADS])[:, None], np.append(self.levels.shares, slowest)[:, None], servers)
+        too_slow = tails[0, :-1] > most * tails[0, -1]
         if slowest < 1:
             host = self._governed_tails(servers)
             allowed = most * host
@@ -79,7 +81,7 @@ class Demand(Service):
                 # A light load gets slow clocks. A heavier one may be as slow as the host is for its typical work.
                 typical = int(LOADS[1:].searchsorted(self.load.typical / servers))
                 allowed[typical:] = np.maximum(allowed[typical:], host[typical])
-            too_slow |= _tail(LOADS, shares, servers) > allowed
+            too_slow |= tails[1, :-1] > allowed
         too_slow[-1] = False
         return np.where(too_slow, BARRED, 0.0)
 

@@ -19,7 +19,7 @@ from dvfsd.core.plan import OPEN, Plan
 from dvfsd.core.readings import LEAST_COUNTED_BUSY
 from dvfsd.core.units import PERCENT
 from dvfsd.goals._base import Context, Goal, GoalSpec, Observation, Rates, Report, State, Wake
-from dvfsd.goals._plan import BARRED, OPTIMISM, has_settled, is_steady
+from dvfsd.goals._plan import BARRED, OPTIMISM, asleep, has_settled, is_steady
 from dvfsd.goals._speeds import TRAFFIC, EachCpu, Running, Speeds, WholeWorkload
 from dvfsd.goals._time_budget import TimeBudget
 
@@ -75,7 +75,8 @@ class Slowdown(Goal):
         if not self._probing:
             # The probe that follows a pause is an extra. In place of the next, it would flatter a measured saving.
             self._probe_due_s += _DWELL_S
-        self._probing, self._dwell_s, self._plan = True, 0.0, OPEN
+        self._probing, self._dwell_s = True, 0.0
+        self._plan, self._wake = OPEN, Wake(self.interval_s)
         self._uncore, self._cores = (
             self.levels.top.uncore,
             np.full(len(self.levels.topology.cpus), self.levels.top.core),
@@ -118,17 +119,21 @@ class Slowdown(Goal):
                 self._settle()
                 self._begin_dwell(probing=self._probe_is_due())
             self._plan = self._plan_of_dwell(seen)
-        self.wants_counts = speeds.wants_counts
+        self.wants_counts, self._wake = speeds.wants_counts, self._next_turn(seen)
         return self._plan
 
     def wake(self) -> Wake:
-        # A probe is sampled no faster than the rest, or dvfsd's own work would make the top step look slower.
+        return self._wake
+
+    def _next_turn(self, seen: Observation) -> Wake:
+        """A probe is sampled no faster than the rest, or dvfsd's own work would make the top step look slower."""
         speeds = self._speeds
         if not (speeds.ready and is_steady(speeds.calm_s, speeds.noise)):
             return Wake(self.interval_s)
         # A count that comes seldom must be noticed soon, since only then may the setting change.
-        sleeps = has_settled(speeds.calm_s, speeds.noise) and not speeds.counts_seldom
-        return Wake(_SETTLED_TURN_S if sleeps else relaxed_s(self.interval_s))
+        if has_settled(speeds.calm_s, speeds.noise) and not speeds.counts_seldom:
+            return asleep(_SETTLED_TURN_S, self.interval_s, seen)
+        return Wake(relaxed_s(self.interval_s))
 
     def _comparable(self, rates: Rates, cores: Array, busy: Array) -> Rates:
         """A thread on a faster clock may only wait for the others, and would look memory-bound."""
@@ -166,7 +171,7 @@ class Slowdown(Goal):
         # Uneven gaps, so that probes cannot fall into step with a periodic workload.
         self._probe_jitter = (self._probe_jitter + _GOLDEN) % 1
         self._probe_due_s += share * self._dwell_s * (0.5 + self._probe_jitter)
-        return self._probe_due_s >= max(self.wake().after_s, _DWELL_S) / 2
+        return self._probe_due_s >= max(self._wake.after_s, _DWELL_S) / 2
 
     def _begin_dwell(self, *, probing: bool) -> None:
         self._last_dwell_s = max(self._dwell_s, _DWELL_S)

@@ -18,6 +18,7 @@ from dvfsd.goals._plan import (
     OPTIMISM,
     Mix,
     WriteBudget,
+    asleep,
     cheapest_mix,
     has_settled,
     is_steady,
@@ -175,18 +176,18 @@ class Throughput(Goal):
         mix = cheapest_mix(self._cost * (1 + _UNEVEN * abs(self._speeds - wanted)), -self._speeds, -wanted)
         self._writes.earn(seen.seconds)
         if sleeps and wanted < self._speeds[-1] and self._debt_items < most_debt:
-            self._share_window(mix, window_s)
+            self._share_window(mix, asleep(window_s, self.interval_s, seen))
         else:
             self._share_turns(mix, wanted, seen.seconds, window_s, overdue=self._debt_items >= most_debt)
             self._wake = Wake(relaxed_s(self.interval_s) if is_steady(*calm) else self.interval_s)
 
-    def _share_window(self, mix: Mix, window_s: float) -> None:
+    def _share_window(self, mix: Mix, wake: Wake) -> None:
         """A settled job takes one turn in each window. The faster setting comes first, in whole intervals."""
         self.setting, slower = (Setting(*divmod(index, self.levels.top.uncore + 1)) for index in mix[:2])
-        faster_s = round((1 - mix.share_beyond) * window_s / self.interval_s) * self.interval_s
-        self.setting, self._wake = self.setting if faster_s else slower, Wake(window_s)
-        if 0 < faster_s < window_s - self.interval_s / 2:
-            self._wake = Wake(window_s, then=(faster_s, self.levels.plan(slower)))
+        faster_s = round((1 - mix.share_beyond) * wake.after_s / self.interval_s) * self.interval_s
+        self.setting, self._wake = self.setting if faster_s else slower, wake
+        if 0 < faster_s < wake.after_s - self.interval_s / 2:
+            self._wake = wake._replace(then=(faster_s, self.levels.plan(slower)))
 
     def _share_turns(self, mix: Mix, wanted: float, seconds: float, window_s: float, *, overdue: bool) -> None:
         speeds, width, top = self._speeds, self.levels.top.uncore + 1, self.levels.top

@@ -101,13 +101,10 @@ def capped_by(workload: Workload, standing: Standing, situation: Situation) -> s
     """The cap of dvfsd's own that keeps a workload from the speed that it wants, if one does."""
     if not situation.caps:
         return ""
-    needed_khz, ranks = _needed_khz(workload, standing, situation), situation.decision.ranks
+    needed_khz = _needed_khz(workload, standing, situation)
+    ranks = situation.workloads.ranks(situation.decision.priorities)
     for text, khz, power_cap in situation.caps.causes:
-        # The ranks are those of the last decision, which may be from before a priority was taken away.
-        if (
-            power_cap != workload.name
-            and (khz[np.minimum(ranks, len(khz) - 1), np.arange(len(ranks))] < needed_khz).any()
-        ):
+        if power_cap != workload.name and (khz[ranks, np.arange(len(ranks))] < needed_khz).any():
             return text
     return ""
 

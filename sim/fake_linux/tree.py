@@ -18,10 +18,11 @@ def policy_path(number: int, name: str = "") -> str:
     return f"{CPU}/cpufreq/policy{number}/{name}".rstrip("/")
 
 
-def latency_page(requests: float) -> str:
-    """A histogram in which 0.2 % of the requests take longer than 50 ms, whatever the clock."""
+def latency_page(requests: float, queued: float = 0.0) -> str:
+    """A histogram in which the `queued` requests, and 0.2 % of the others, take longer than 50 ms."""
     shares = {"0.005": 0.6, "0.01": 0.9, "0.025": 0.99, "0.05": 0.998, "0.1": 1.0, "+Inf": 1.0}
-    return "\n".join(f'api_seconds_bucket{{le="{le}"}} {int(share * requests)}' for le, share in shares.items())
+    counts = {le: share * (requests if share == 1 else requests - queued) for le, share in shares.items()}
+    return "\n".join(f'api_seconds_bucket{{le="{le}"}} {int(count)}' for le, count in counts.items())
 
 
 class Tree:
@@ -42,6 +43,7 @@ class Tree:
         self.offline: set[int] = set()  # policies
         self.exports, self.tickless = True, False
         self.exports_counters = self.exports_latency = False  # in perf.prom and api.prom
+        self.queues, self.queued = False, 0.0  # whether items done on a saturated CPU are late, and how many were
         self.cycles = dict.fromkeys(self.idle_s, 0.0)
         self.khz: dict[int, int] = {}  # the real clock, by policy
         self.deliver: Callable[[int, float], float] = lambda number, khz: khz
@@ -132,7 +134,10 @@ class Tree:
             self.khz[number] = round(share * TOP_KHZ)
             no_tick = self.self_scaling and (self.tickless or not need)
             self.put(policy_path(number, "scaling_cur_freq"), low if no_tick else self.khz[number])
-            self.items += TOP_RATE * busy * share * seconds / len(self.policies)
+            items = TOP_RATE * busy * share * seconds / len(self.policies)
+            self.items += items
+            if busy == 1:
+                self.queued += items
             watts += 40 * busy * (0.3 * share + 0.7 * share**3) / len(self.policies)
             for cpu in cpus:
                 self.idle_s[cpu] += (1 - busy) * seconds
@@ -154,7 +159,7 @@ class Tree:
             )
             self.put("perf.prom", "\n".join(series))
         if self.exports_latency:
-            self.put("api.prom", latency_page(self.items))
+            self.put("api.prom", latency_page(self.items, self.queued if self.queues else 0.0))
 
     def play(self, step: Callable[[float], float], seconds: float, load: float | Sequence[float]) -> int:
         """Returns the number of steps."""

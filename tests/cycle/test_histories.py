@@ -27,11 +27,10 @@ from dvfsd.inputs.document import Section
 from dvfsd.linux.backend import LinuxBackend
 from dvfsd.origins.annotations import pod_goal
 from dvfsd.origins.kube_helper import summary
-from dvfsd.service.metrics import render
 from dvfsd.sources.inbox import Inbox
 from fake_linux.shared import SharedTree
 from fake_linux.tree import UNCORE
-from harness import REPOSITORY, config, http_server
+from harness import REPOSITORY, config, http_server, render
 
 ZONE, BATTERY = "sys/class/thermal/thermal_zone0", "sys/class/power_supply/BAT0"
 CONTAINER = "db12" * 16

@@ -15,7 +15,7 @@ class Ladder:
     """A rung has a level for each rank. Rank 0 is the highest priority."""
 
     def __init__(self, base: Levels, ranks: int) -> None:
-        self._base, self.ranks, top = base, ranks, base.top.core
+        self._base, top = base, base.top.core
         climb = np.linspace(0, top, 1 + min(top, max(_MOST_RUNGS // ranks, 1))).round().astype(int)[1:]
         rows = [[top] * rank + [level] + [0] * (ranks - rank - 1) for rank in range(ranks) for level in climb]
         self._by_rank = np.array([[0] * ranks, *rows])  # [rung, rank]
@@ -36,7 +36,11 @@ class Ladder:
         holds = ((allowed[asked] == levels) & (levels < self._base.top.core)).any()
         return max(lowest, asked) if holds else lowest
 
-    def highest_within(self, other_khz: Array) -> int:
-        """The highest rung that gives the first and the last rank no more than another ladder's ceilings did."""
-        ends_khz = self._base.khz[self._by_rank[:, [0, -1]]].max(axis=2)
-        return max(int((ends_khz <= other_khz[[0, -1]].max(axis=1)).all(axis=1).sum()) - 1, 0)
+    def highest_within(self, khz: Array) -> int:
+        """The highest rung that gives no rank more than its entry of `khz`."""
+        return max(int((self._base.khz[self._by_rank].max(axis=2) <= khz).all(axis=1).sum()) - 1, 0)
+
+    def next_for(self, rung: int, ranks: Array) -> int:
+        """The lowest rung above that one which gives any of those ranks more, or else the highest."""
+        levels = self._by_rank[:, np.unique(ranks)]
+        return min(int((levels <= levels[rung]).all(axis=1).sum()), len(levels) - 1)

@@ -8,24 +8,27 @@ from dvfsd.core.arrays import Array
 from dvfsd.core.logs import Problems, fault_of
 from dvfsd.core.readings import TOLERANCE
 from dvfsd.cycle.caps.ladder import Ladder
+from dvfsd.cycle.caps.limiter import WINDOW_S
 from dvfsd.cycle.caps.power_law import PowerLaw
 from dvfsd.cycle.observe.host import Observer, Seen
 from dvfsd.cycle.observe.meter import COARSE_S
 from dvfsd.cycle.observe.view import Instructions
 from dvfsd.cycle.standing import Standing
-from dvfsd.cycle.workload import Workload
+from dvfsd.cycle.workload import Workload, Workloads
 from dvfsd.goals import Report
 
 _METER_PATIENCE_S = 2.5
+# A cap that has taken over among several priorities climbs one step at a time, for this long under load.
+_CLIMBING_S = 20.0
 
 
 class PowerCap:
     """It covers all the work on its packages, whoever does it."""
 
-    def __init__(
-        self, workload: Workload, ranks: int, interval_s: float, observer: Observer, problems: Problems
-    ) -> None:
-        self.workload, self.ladder = workload, Ladder(workload.levels, ranks)
+    def __init__(self, workload: Workload, workloads: Workloads, observer: Observer, problems: Problems) -> None:
+        self.workload, self.workloads, interval_s = workload, workloads, workloads.interval_s
+        self.ladder = Ladder(workload.levels, len(workloads.priorities))
+        self._climbing_s = 0.0  # how much longer it may go up only one step at a time
         self._interval_s, self._power, self._problems = interval_s, observer.meter.power, problems
         self._packages = np.unique(workload.host.package_index[workload.mask]).tolist()
         self._instructions = Instructions(workload, observer.counters.totals)
@@ -41,8 +44,12 @@ class PowerCap:
         return self.ladder.ceilings_khz(self.law.setting.core)
 
     def take_over(self, old: "PowerCap") -> None:
-        """So that no cap lapses while this one learns."""
-        self._start(self.ladder.highest_within(old.ceilings_khz))
+        """So that no cap lapses while this one learns. A new priority's work had priority 0 until now."""
+        old_khz = dict(zip(old.workloads.priorities, old.ceilings_khz.max(axis=1).tolist(), strict=True))
+        priorities = self.workloads.priorities
+        self._start(self.ladder.highest_within(np.array([old_khz.get(each, old_khz[0]) for each in priorities])))
+        # The rungs of a priority with no work cost nothing, which says nothing of the rungs above them.
+        self._climbing_s = _CLIMBING_S if len(priorities) > 1 else 0.0
 
     def retarget(self, workload: Workload) -> None:
         self.workload, cap_watts = workload, workload.aim.goal.target or 0.0
@@ -74,9 +81,8 @@ class PowerCap:
                 self.law.rest(sample.seconds, watts)
             elif watts > 0:
                 busy = sample.busy[self.workload.cpus_in_levels]
-                self.law.step(
-                    sample.seconds, watts, busy, self._in_force(seen, busy), self._instructions_per_s(seen)
-                )
+                in_force, reach = self._in_force(seen, busy)
+                self.law.step(sample.seconds, watts, busy, in_force, self._instructions_per_s(seen), reach)
         except Exception as error:
             self._problems.report(
                 "internal", subject, f"{fault_of(error, self._problems)}. The cap starts again", counted=True
@@ -118,13 +124,21 @@ class PowerCap:
         rates = self._instructions.rates([seen], np.array([seen.sample.seconds]), seen.sample.busy[None])
         return rates.total if rates and rates.seconds < 1.5 * seen.sample.seconds else 0.0
 
-    def _in_force(self, seen: Seen, busy: Array) -> Setting:
-        workload, topology, (rung, uncore) = self.workload, self.workload.levels.topology, self.law.setting
+    def _in_force(self, seen: Seen, busy: Array) -> tuple[Setting, int]:
+        """The setting that held during the step, and the highest rung that may come next."""
+        workload, (rung, uncore), reach = self.workload, self.law.setting, self.ladder.levels.top.core
         policies, in_force = workload.in_levels, seen.in_force
         if workload.uncores:
             uncore = in_force.uncore_level(workload.levels, workload.uncores)
-        if workload.place or not np.array_equal(in_force.ceiling_khz[policies], self.ceilings_khz[-1]):
-            working = (busy > 0) & workload.cpu_mask[workload.cpus_in_levels]
-            levels, ranks = in_force.levels(workload.levels, policies), topology.per_cpu(in_force.ranks[policies])
-            rung = self.ladder.in_force(rung, levels[working], ranks[working])
-        return Setting(rung, uncore)
+        as_asked = not workload.place and np.array_equal(in_force.ceiling_khz[policies], self.ceilings_khz[-1])
+        if as_asked and self._climbing_s <= 0:
+            return Setting(rung, uncore), reach
+        working = (busy > 0) & workload.cpu_mask[workload.cpus_in_levels]
+        ranks = workload.levels.topology.per_cpu(self.workloads.ranks(in_force.priorities[policies]))[working]
+        if self._climbing_s > 0:
+            self._climbing_s -= seen.sample.seconds
+            # For the first second, the priorities that were in force may still be the old ones.
+            reach = rung if self._climbing_s > _CLIMBING_S - WINDOW_S else self.ladder.next_for(rung, ranks)
+        return Setting(
+            self.ladder.in_force(rung, in_force.levels(workload.levels, policies)[working], ranks), uncore
+        ), reach

@@ -61,6 +61,7 @@ class PowerLaw:
         self._within = self._beyond = self._planned = ladder.levels.top
         self._beyond_s = 0.0  # of each window
         self._window_s = 0.0  # how much of this window has passed
+        self._highest = ladder.levels.top.core  # the rung that may not be passed just now
         self._lowest = 0  # the lowest rung of the priority that is giving way
         self._speeds: Array = plausible_speeds(self._speed.layout.grid(self._speed.x))
         self._means: Array | None = None  # the watts at each setting, when the plan was made
@@ -77,11 +78,13 @@ class PowerLaw:
         self.cap_watts = self._limiter.cap = cap_watts
 
     def step(
-        self, seconds: float, watts: float, busy: Array, in_force: Setting, instructions_per_s: float
+        self, seconds: float, watts: float, busy: Array, in_force: Setting, instructions_per_s: float, reach: int
     ) -> None:
+        """`reach` is the highest rung that may come next."""
         self._mean.add(seconds, watts * seconds, seconds)
         self._writes.earn(seconds)
         self._limiter.update(seconds, watts, in_force.core)
+        self._highest = min(self._limiter.highest, reach)
         self._watts.update(watts, self._watts.layout.row(in_force), seconds, busy)
         if instructions_per_s:
             self._speed.step(seconds, 0.0, self._speed.layout.row(in_force), None, instructions_per_s)
@@ -144,7 +147,7 @@ class PowerLaw:
 
     def _pair(self, means: Array, hoped: Array) -> tuple[Setting, Setting]:
         """A setting within the set point, and one beyond it to share the time."""
-        set_point, highest, cost = self._set_point_watts, self._limiter.highest, -self._speeds
+        set_point, highest, cost = self._set_point_watts, self._highest, -self._speeds
         if means[-1, -1] > set_point:
             cost += _UNEVEN * (means / set_point - 1) ** 2
         cost[highest + 1 :] = cost[hoped > _MOST_PEAK * self.cap_watts] = BARRED
@@ -172,8 +175,8 @@ class PowerLaw:
             lower = means[: wanted.core, wanted.uncore] * self._watts.expected(now) / means[now]
             fits = np.flatnonzero(lower <= means[wanted] - owed / PATIENCE_S)
             wanted = min(wanted._replace(core=int(fits.max(initial=self._lowest))), now)
-        if wanted.core > self._limiter.highest:
-            wanted = wanted._replace(core=self._limiter.highest)
+        if wanted.core > self._highest:
+            wanted = wanted._replace(core=self._highest)
         # A write that lowers the power is never put off.
         if wanted != now and self._writes.spend(urgent=wanted.core < now.core or bool(means[wanted] < means[now])):
             self.setting = wanted

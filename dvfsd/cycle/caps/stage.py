@@ -76,7 +76,7 @@ class Caps:
         return changed
 
     def wait_s(self) -> float:
-        return min([cap.law.next_s for cap in self._powers.values()], default=math.inf)
+        return min([math.inf] + [cap.law.next_s for cap in self._powers.values()])
 
     def report(self, workload: Workload, now: float) -> Report:
         return self._powers[workload.name].report(now)
@@ -85,11 +85,11 @@ class Caps:
         return self._powers[workload.name].standing()
 
     def _power_cap(self, workload: Workload, observer: Observer, old: PowerCap | None) -> PowerCap:
-        ranks = len(self._workloads.priorities)
-        if old and old.workload.is_retargeted_as(workload) and old.ladder.ranks == ranks:
+        workloads = self._workloads
+        if old and old.workload.is_retargeted_as(workload) and old.workloads.priorities == workloads.priorities:
             old.retarget(workload)
             return old
-        cap = PowerCap(workload, ranks, self._workloads.interval_s, observer, self._backend.problems)
+        cap = PowerCap(workload, workloads, observer, self._backend.problems)
         if old:
             old.close()
             cap.take_over(old)

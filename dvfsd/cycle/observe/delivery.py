@@ -25,6 +25,7 @@ class Delivery:
         self._sustained_khz = base_khz / _ABOVE
         self._above, self._below = np.zeros((2, len(base_khz)), dtype=int)
         self._counting = False  # either of those is above 0 somewhere
+        self._reported = b""  # which policies were ignoring their ceiling
         self._khz: Array = self._topology.top_khz
         backend.problems.clear("hardware", "ceiling")
 
@@ -55,8 +56,12 @@ class Delivery:
         self._above = np.where(busy > _LEAST_BUSY, np.where(above, self._above + 1, 0), fading)
         self._below = np.where(slow & (busy >= SATURATED), self._below + 1, 0)
         self._counting = bool(np.count_nonzero(self._above + self._below))
-        if not len(ignored := self.ignored.nonzero()[0]):
+        ignored = self.ignored.nonzero()[0]
+        reported, self._reported = self._reported, ignored.tobytes()
+        if not len(ignored):
             self._backend.problems.clear("hardware", "ceiling")
+            return
+        if ignored.tobytes() == reported:
             return
         first, show = int(ignored[0]), FREQUENCY_KHZ.show
         numbers = show_cpus(self._topology.policies[index].number for index in ignored)

@@ -24,7 +24,7 @@ class InForce:
 
     ceiling_khz: Array
     uncore_khz: Mapping[int, float]  # by package
-    ranks: Array  # each policy's place among the priorities, from the highest
+    priorities: Array  # each policy's
     _levels: dict[Levels, Array] = field(default_factory=dict)
 
     def levels(self, levels: Levels, policies: Array | slice) -> Array:

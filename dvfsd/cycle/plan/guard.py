@@ -15,6 +15,8 @@ from dvfsd.goals import Wake
 
 # More turns than this wait for the next step, the longest overdue first, so that no step outlasts its interval.
 _MOST_TURNS_PER_S = 640
+# A job that keeps one CPU busy has changed when that moves by this much. With more CPUs, chance moves it further.
+_NEW_WORK_CPUS = 0.3
 
 
 class Guard:
@@ -29,8 +31,10 @@ class Guard:
         self._latest_at = np.full(count, -math.inf)  # later than that, if it waits for the hardware counters
         self._review_at = np.full(count, math.inf)  # from when a turn would be a review
         self._smoothed, self._gain = np.zeros((2, count))  # of its load, as its own filter would have it
-        self._wakes = np.full((5, count), math.inf)
-        self._look_s, self._most_load, self._most_jump, self._most_busy, self._least_load = self._wakes
+        self._wakes = np.full((6, count), math.inf)
+        self._look_s, self._most_load, self._most_jump, self._most_busy, self._least_load, self._busy_cpus = (
+            self._wakes
+        )
         self.next_due_at = self.look_s = math.inf
 
     def set(
@@ -39,7 +43,14 @@ class Guard:
         """After a goal's turn."""
         self._due_at[row], self._latest_at[row], self._review_at[row] = due_at, latest_at, review_at
         self._smoothed[row], self._gain[row] = load, gain
-        self._wakes[:, row] = wake.look_s, wake.most_load, wake.most_jump, wake.most_busy, wake.least_load
+        self._wakes[:, row] = (
+            wake.look_s,
+            wake.most_load,
+            wake.most_jump,
+            wake.most_busy,
+            wake.least_load,
+            wake.busy_cpus,
+        )
 
     def arm(self) -> None:
         """After the last `set` of a step."""
@@ -47,6 +58,7 @@ class Guard:
             self.next_due_at, self.look_s, self._least_busy, self._first_review_at = (
                 each.item(each.argmin()) for each in (self._due_at, self._look_s, self._most_busy, self._review_at)
             )
+            self._watches_busy_cpus = bool(np.count_nonzero(np.isfinite(self._busy_cpus)))
 
     def is_due(self, now: float, deadline: float | None = None) -> bool:
         """Whether that deadline has come, or else any goal's."""
@@ -74,6 +86,9 @@ class Guard:
             beyond |= (self._smoothed < self._least_load) & (self._review_at <= seen.sample.now)
         if busy.item(busy.argmax()) >= self._least_busy:
             beyond |= np.maximum.reduce(busy, axis=1) >= self._most_busy
+        if self._watches_busy_cpus:
+            cpus = np.add.reduce(busy, axis=1)
+            beyond |= abs(cpus - self._busy_cpus) > _NEW_WORK_CPUS * np.sqrt(np.maximum(cpus, 1.0))
         if presence and presence.throttled:
             # A program that its quota stops counts as fully busy.
             beyond |= np.isin(self._parties, presence.throttled) & (self._most_busy <= 1)

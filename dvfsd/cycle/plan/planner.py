@@ -99,9 +99,10 @@ class Planner:
                 if seen.reading:
                     self.readings[name] = seen.reading
                 self._schedule(row)
-        for row in [row for row, at in self._second_plans.items() if self._guard.is_due(self._now, at)]:
-            del self._second_plans[row]
-            self._new_plans[self._rows[row].workload.name] = self._rows[row].take_second_plan()
+        for row, at in list(self._second_plans.items()):
+            if self._guard.is_due(self._now, at):
+                del self._second_plans[row]
+                self._new_plans[self._rows[row].workload.name] = self._rows[row].take_second_plan()
         if idle:
             # The guard will not look again for a second, so no ceiling may stay low unless its goal has said so.
             self.fail_open([row for row in range(len(self._rows)) if row not in self._turns])

@@ -40,14 +40,13 @@ class FloorReadings:
         if len(self._batch) == _BATCH_STEPS:
             self._learn()
             self._assumed_khz = np.minimum(self._likely_khz, band.ceiling_khz)
-        return np.where(stale, self._assumed_khz, instant)
+        return np.where(stale, self._assumed_khz, instant) if np.count_nonzero(stale) else instant
 
     def _learn(self) -> None:
-        instant, stale, busy = np.array(self._batch).transpose(1, 0, 2)
-        self._batch = []
-        highest_khz = np.fmax.reduce(np.where(stale, 0.0, instant))
-        work = np.add.reduce(busy)
-        self._stale_work = np.where(highest_khz == 0, self._stale_work + work, 0.0)
-        self._ticked_khz = np.where(highest_khz > 0, highest_khz, self._ticked_khz)
+        (instant, stale, busy), self._batch = map(np.array, zip(*self._batch, strict=True)), []
+        highest_khz, work = np.fmax.reduce(instant, where=~stale, initial=0.0), np.add.reduce(busy)
+        ticked = highest_khz > 0
+        self._stale_work = np.where(ticked, 0.0, self._stale_work + work)
+        self._ticked_khz = np.where(ticked, highest_khz, self._ticked_khz)
         self._likely_khz = np.where(self._stale_work > _TICKED_WORK, self._floor_khz, self._ticked_khz)
         self._likely_khz[self._tickless | (work > _MAY_BE_TICKLESS * _BATCH_STEPS)] = np.inf

@@ -37,11 +37,10 @@ def parse(data: bytes) -> Array:
     table = np.fromstring(lines, dtype=np.int64, sep=" ").reshape(lines.count(b"\n") + 1, -1)
     if table.shape[1] <= _IDLE:
         raise ValueError("its lines are too short")
-    return (
-        table[:, :_COLUMNS]
-        if table.shape[1] >= _COLUMNS
-        else np.pad(table, ((0, 0), (0, _COLUMNS - table.shape[1])))
-    )
+    if table.shape[1] < _COLUMNS:
+        table = np.pad(table, ((0, 0), (0, _COLUMNS - table.shape[1])))
+    # One copy makes all the arithmetic that follows quicker.
+    return table[:, :_COLUMNS].astype(float)
 
 
 def _busy_ticks(spent: Array, elapsed: float) -> Array:
@@ -126,6 +125,6 @@ class ProcStat:
     def _match(self, numbers: Array) -> None:
         """Lines are matched by CPU number. A CPU without one is taken to be fully busy."""
         self.cpus_changed, self._numbers = bool(self._numbers), numbers.tobytes()
-        row = {cpu: index for index, cpu in enumerate(numbers.tolist())}
+        row = {cpu: index for index, cpu in enumerate(numbers.astype(int).tolist())}
         rows = np.array([row.get(cpu, -1) for cpu in self._cpus.tolist()], dtype=int)
         self._rows = None if np.array_equal(numbers, self._cpus) else rows
