@@ -59,7 +59,7 @@ class _Pages(BaseHTTPRequestHandler):
 
 
 class Node:
-    """Only the annotated pods work, each on a CPU of its own. The tree stands in for the kubelet and the kernel."""
+    """Only the annotated pods work, each on a CPU of its own. The tree stands in for kubelet and kernel."""
 
     def __init__(self, cluster: Cluster, root: Path, port: int) -> None:
         self._cluster, self._port, self._numbers = cluster, port, count()

@@ -1,4 +1,4 @@
-"""What is believed of each workload. Each model has a module, which states its equations in the textbook's letters:
+"""What is believed of each workload. Each model's module states its equations, in the textbook's letters:
 
     x' = F x + w,  where w has the covariance Q        z = H x + v,  where v has the variance R
 

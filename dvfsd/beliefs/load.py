@@ -24,7 +24,7 @@ from dvfsd.core.readings import NEGLIGIBLE_LOAD, STAT_TICK_S
 from dvfsd.estimation._scalar import scalar_update
 
 _H = np.array([1.0, 0.0])
-# After a sleep of more steps than the first, only the last few are measured one by one. The mean of the earlier ones
+# When more than _MOST_STEPS have gone by, only the last few are measured one by one. The mean of the earlier ones
 # says nearly as much about the present, since the guard has found no jump among them.
 _MOST_STEPS, _SINGLE_STEPS = 12, 4
 

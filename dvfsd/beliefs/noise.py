@@ -19,7 +19,8 @@ _JITTER_RANGE = 1e-7, 0.1
 # Log variances, for each second. The range goes from steady for hours to changing by the second.
 _FIRST_DRIFT, _DRIFT_RANGE = 1e-5, (1e-7, 0.3)
 _FIRST_TIMING_S2, _TIMING_RANGE_S2 = 1e-5, (1e-8, 1.0)
-# Squares and products of innovations are clipped, so that one outlier moves little. A clipped square has this mean.
+# Squares and products of innovations are clipped, so that one outlier moves little.
+# That leaves the squares with a mean of just under 1.
 _MOST_SQUARE, _MEAN_SQUARE, _MOST_PRODUCT = 6.0, 0.975, 3.0
 # Without evidence the drift sinks at this rate, so that a steady workload is found to be so.
 _DRIFT_DECAY = 0.1

@@ -73,7 +73,7 @@ class Programs(Protocol):
     def finder(self) -> Callable[[Name], list[Place]]:
         """For one look at the host, however many names are asked for.
 
-        It gives those of a name that are running. It never blocks, and raises PresenceError if that cannot be known.
+        The function gives the running programs of a name. It never blocks, and may raise PresenceError.
         """
 
     def watch(self, place: Place, way: str) -> Watch:

@@ -1,4 +1,4 @@
-"""Arbitrate: each clock gets the highest claim on it, and then the caps, which take from the lowest priority first."""
+"""Arbitrate: each clock gets the highest claim on it. The caps then take from the lowest priority first."""
 
 from typing import NamedTuple
 

@@ -117,7 +117,7 @@ class GoalKeys:
 
 
 class Goal(GoalKeys, ABC):
-    """Subclass this in a new module to add a goal. At each of its turns it believes, plans, and says when to wake."""
+    """Subclass this in a new module to add a goal. At each turn it believes, plans, and says when to wake."""
 
     reads_watts: ClassVar[bool] = False
     follows_load = True  # it needs the load of each step, and how that is spread over the CPUs

@@ -26,13 +26,13 @@ _CLOCK_ERROR = 0.01
 # The excess of a surge is never taken to be more than this many times what a CPU can do.
 _MOST_EXCESS = 2.0
 # While all is well, the time between reviews is this share of the time since the load last changed, up to a limit.
-_SLEEP_SHARE, _LONGEST_SLEEP_S = 0.2, 3.0
+_SLEEP_SHARE, _LONGEST_SLEEP_S = 0.5, 4.0
 # The usual period of a CPU quota, within which a burst must fit.
 _QUOTA_PERIOD_S = 0.1
 
 
 class Service(Goal):
-    """At a review it makes a table with a level for every load. In between, it sleeps until the load outgrows its level.
+    """A review makes a table with a level for every load. The goal then sleeps until the load needs another level.
 
     A ceiling rises at once. It falls at a review or when a surge is over, if there are writes in hand.
     """

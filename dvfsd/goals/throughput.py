@@ -41,7 +41,7 @@ _REPAY, _MOST_DEBT = 0.35, 0.12
 _SHARING_S = 0.35
 # Two settings that share time far apart make the rate uneven. This is the price of that, against watts.
 _UNEVEN = 0.5
-# The rate that is reported is a mean over at least this long, this many items, and this many of the counter's gaps.
+# The rate that is reported is a mean over at least this long, this many items, and this many gaps.
 _REPORT_S, _REPORT_ITEMS, _REPORT_GAPS = 3.0, 10, 5
 # A counter is taken to be as slow as Prometheus's usual scrape until it has shown a gap.
 _FIRST_GAP_S = 15.0

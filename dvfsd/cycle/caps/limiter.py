@@ -1,4 +1,4 @@
-"""A cap's last resort. It knows no model: while the cap is exceeded and a lower level exists, the ceiling falls."""
+"""A cap's last resort, which knows no model: while the cap is exceeded, the ceiling falls."""
 
 import math
 from collections import deque

@@ -92,7 +92,7 @@ class PowerCap:
             self._start(max(rung - 1, 0) if watts > TOLERANCE * self.law.cap_watts else rung)
 
     def report(self, now: float) -> Report:
-        """Its watts are a reading of the meter, so they move as seldom as the meter's own figures, and are rounded."""
+        """Its watts are a reading of the meter, so they are rounded, and move as seldom as the meter's own."""
         if not self._reported or not 0 <= now - self._reported[0] < COARSE_S or self._reported[1].value is None:
             report = self.law.report()
             value, attainment = (number and float(f"{number:.3g}") for number in (report.value, report.attainment))

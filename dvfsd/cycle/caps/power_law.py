@@ -98,7 +98,7 @@ class PowerLaw:
         self._follow_plan(self._means)
 
     def rest(self, seconds: float, watts: float) -> None:
-        """The next step is a second away. A burst would have all that time, so the ceiling that last held it stays."""
+        """A burst would have a second until the next step, so the ceiling that last held the cap stays."""
         self.setting, self._window_s, self.next_s = self._loaded, WINDOW_S, self._interval_s
         if watts > 0:
             self._mean.add(seconds, watts * seconds, seconds)

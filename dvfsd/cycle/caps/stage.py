@@ -38,7 +38,7 @@ class Caps:
         self.celsius: float | None = None
 
     def cover(self, workloads: Workloads, observer: Observer) -> None:
-        """These workloads' caps, in place of the last. Each goes on from the one of its name, so that none lapses."""
+        """Replaces the caps with these workloads'. Each goes on from the one of its name, so that none lapses."""
         self._workloads, self._limits = workloads, _frequency_limits(workloads)
         old_powers, old_heats, self._powers, self._heats = self._powers, self._heats, {}, {}
         for workload in workloads.power_caps:

@@ -1,4 +1,4 @@
-"""Fills in %n and %i for one match of a glob. Anyone who can make a cgroup chooses its name, so that stays text."""
+"""Fills in %n and %i for one match of a glob. Whoever makes a cgroup chooses its name, so it stays text."""
 
 import re
 from collections.abc import Callable

@@ -23,7 +23,7 @@ _LEAST_CYCLES, _LEAST_IDLE = 0.85, 0.08
 
 
 class Counted(NamedTuple):
-    """Totals since the start, so that each workload can take the difference over its own span. Arrays are by CPU."""
+    """Each CPU's totals since the start, so that a workload can take the difference over its own span."""
 
     read_at: float
     seconds: float
@@ -121,8 +121,9 @@ class Counters:
         # The PMU's own counts are scaled for the time in which it counted something else, and a page's are not.
         if sums.counted < _LEAST_CYCLES * sums.least and self.spec:
             return (
-                f"they show {percent(sums.counted / sums.least)} of the cycles that were run, so the PMU is shared or "
-                "guests are left out; have node_exporter count only cycles and instructions, or remove [counters]"
+                f"they show {percent(sums.counted / sums.least)} of the cycles that were run, "
+                "so the PMU is shared or guests are left out; "
+                "have node_exporter count only cycles and instructions, or remove [counters]"
             )
         return ""
 

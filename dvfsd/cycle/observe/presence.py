@@ -19,10 +19,14 @@ _FADING, _LATELY = 0.8, 0.05
 
 
 class Presence(NamedTuple):
-    """In shares of the last step. A party is a program, or last the bystanders: all the work that no program did."""
+    """Who ran where, in shares of the last step.
+
+    A party is a followed program, or the bystanders, whose row is the last. A program's row leaves out any program
+    inside it. The bystanders' row has all other work, and leaves out rounding and interrupts.
+    """
 
     rows: Mapping[PlaceKey, int]  # each program's
-    shares: Array  # [party, CPU]. A program's has none of those inside it, and the bystanders' no rounding or interrupts
+    shares: Array  # [party, CPU]
     cpus: Array  # each party's sum
     rest: Array  # what the programs leave of each CPU's busy share, with its rounding and interrupts
     throttled: list[int]  # the rows of the programs that a quota stops

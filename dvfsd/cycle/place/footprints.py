@@ -34,7 +34,7 @@ class Housekeeping:
         self._all, self._scattered = _LeakyBucket(), _LeakyBucket()
 
     def removed(self, presence: Presence, seconds: float, known: Array) -> Array:
-        """The bystanders' share of each CPU without it. `known` is a mask of the CPUs that they are known to be on."""
+        """The bystanders' share of each CPU, less housekeeping. They are `known` to be on the CPUs of a mask."""
         others: Array = presence.shares[-1]
         if not self._all.overflows(presence.cpus.item(-1), seconds):
             return np.zeros(len(others))

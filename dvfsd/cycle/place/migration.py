@@ -1,7 +1,8 @@
 """Whether a party's threads leave the clocks that are lowered for them.
 
 Linux takes a lowered ceiling for lost capacity (cpufreq pressure), and its load balancer then moves a lone thread
-to an idle CPU with more. Not every kernel does, so it is measured. If one migrates so, the idle clocks go down too.
+to an idle CPU with more. Not every kernel does, so it is measured. If a party migrates like that,
+the idle clocks are lowered too.
 """
 
 import numpy as np

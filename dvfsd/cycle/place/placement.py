@@ -111,7 +111,7 @@ class Placement:
 
 
 def _band(workload: Workload, plan: Plan, seen: Seen | None) -> Band:
-    """Over the policies of its levels. A CPU with no work has no say, so it does not hold up a clock that it shares."""
+    """The limits that give the plan's speeds. An idle CPU does not hold up a clock that it shares."""
     levels, topology = workload.levels, workload.levels.topology
     speeds = np.array(plan.split) if plan.split else None
     if (plan.light_speed or plan.saturated_speed) and workload.place and seen and seen.presence:

@@ -113,7 +113,7 @@ class Sharing:
 
 
 class _WriteLimit:
-    """Speed is given at once. It is taken away only while that policy has writes in hand for both of its limits."""
+    """Speed is given at once. It is taken away only while a policy has writes in hand for both limits."""
 
     def __init__(self, band: Band) -> None:
         self._band, self._earned_s = band, 0.0

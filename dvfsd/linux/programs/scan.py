@@ -13,8 +13,8 @@ from dvfsd.linux.sysfs import Gauges, Sysfs
 
 # The threads and the total are read at different moments, so they may be this far apart with nothing missed.
 _SKEW_S = 0.005
-# While no time has gone missing of late, the total is read only at every so many readings. Until a missed thread is
-# found, its time is a bystander's, which slows nobody.
+# While no time has gone missing of late, the total is checked only at every third reading. Until a missed thread
+# is found, its time is a bystander's, which slows nobody.
 _READINGS_FOR_A_CHECK = 3
 # Walking a process costs as much as listing this many threads, and so does listing a cgroup.
 _PROCESS_COST, _CGROUP_COST = 2, 8

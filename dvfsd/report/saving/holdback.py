@@ -42,7 +42,7 @@ class Holdback:
     def configure(self, config: Config) -> None:
         """Without a meter there is nothing to learn, so nothing is held back.
 
-        A new target interrupts nothing. Pairs fall at random, so their mean is that of all the targets there have been.
+        A new target interrupts nothing. Pairs fall at random times, so their mean is the saving over all the time.
         """
         if config.holdback != self._asked:
             self._due_in_s = math.inf
