@@ -46,8 +46,8 @@ class Cycle:
         self.reporter = Reporter(backend, self.totals, self.report, self.standing)
         self._holdback = Holdback(backend, self.settle, seed)
         self.seen: Seen | None = None  # in the last step, if it had a sample to trust
-        self._undecided = True  # something but a plan has changed since the last decision
-        self._save_at = -math.inf
+        self._needs_decision = True  # something but a plan has changed since the last decision
+        self._saved_at = -math.inf
 
     def __enter__(self) -> Self:
         self.backend.open()
@@ -83,8 +83,8 @@ class Cycle:
         self.seen = seen = self._observe(now)
         if seen:
             self._plan(seen)
-            self._undecided |= self.caps.hold(seen, review=self.pace.review, idle=self.pace.idle)
-            self._undecided |= self._placement.observe(seen, review=self.pace.review)
+            self._needs_decision |= self.caps.hold(seen, review=self.pace.review, idle=self.pace.idle)
+            self._needs_decision |= self._placement.observe(seen, review=self.pace.review)
         else:
             self.pace.idle = False
             self.planner.fail_open(interrupted=True)
@@ -115,7 +115,7 @@ class Cycle:
 
     def set_mode(self, mode: Mode) -> None:
         self.applier.claim(self.workloads, mode)
-        self._undecided = True
+        self._needs_decision = True
         if mode is not Mode.STEERING:
             # The next step may be seconds away, and until then nothing would raise a ceiling that a goal left.
             self.planner.fail_open()
@@ -166,9 +166,9 @@ class Cycle:
     def _decide_and_apply(self, now: float) -> None:
         """Most steps bring no new plan, cap or move, and then there is nothing to decide."""
         decision, ceilings = None, self.caps.ceilings
-        if (plans := self.planner.take_new_plans()) or self._undecided:
+        if (plans := self.planner.take_new_plans()) or self._needs_decision:
             claims = self._placement.place(self.seen, plans, ceilings.khz if ceilings else None)
-            decision, self._undecided = arbitrate(self.workloads, claims, ceilings), False
+            decision, self._needs_decision = arbitrate(self.workloads, claims, ceilings), False
         self.applier.apply(decision, now)
 
     def _review_host(self, now: float) -> None:
@@ -191,8 +191,8 @@ class Cycle:
             if self._holdback.holding != (mode is Mode.HOLDBACK):
                 self.set_mode(Mode.HOLDBACK if self._holdback.holding else Mode.STEERING)
                 self._decide_and_apply(now)
-        if now >= self._save_at:
-            self._save_at = now + _SAVE_S
+        if not 0 <= now - self._saved_at < _SAVE_S:
+            self._saved_at = now
             self._save()
 
     def _situation(self) -> Situation:
@@ -210,7 +210,7 @@ class Cycle:
 
     def _next_step(self) -> float:
         mode, block, interval_s = self.applier.mode, self._holdback.block, self.config.interval_s
-        # A dry run is a placebo, so its two kinds of block must not differ even in dvfsd's own cost.
+        # A dry run keeps its pace during a holdback, so that dvfsd's own cost cancels out of the comparison.
         if not (mode is Mode.STEERING or self.backend.dry_run or (mode is Mode.HOLDBACK and self.caps.need_steps)):
             return self.pace.when_released(interval_s, block.next_edge if block else math.inf)
         if self.pace.idle:

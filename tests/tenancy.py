@@ -50,7 +50,7 @@ class Host:
 
     def metrics(self, token=""):
         request = f"GET /metrics HTTP/1.1\r\nAuthorization: Bearer {token}" if token else "GET /metrics HTTP/1.1"
-        return self.service._exporter._answer(request.encode(), None).decode()
+        return b"".join(self.service._exporter._answer(request.encode(), None)).decode()
 
     def reload(self, text):
         self.service.reload(

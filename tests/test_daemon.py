@@ -114,7 +114,7 @@ def test_a_bug_in_a_goal_fails_open_and_is_counted(tree, monkeypatch, caplog):
     with dvfsd.Daemon(config(tree.root), tree.root) as daemon:
         tree.play(daemon.step, 15, 0.2)
         monkeypatch.setattr(GOALS["demand"], "plan", lambda *_: 1 / 0)
-        tree.play(daemon.step, 3, 0.2)
+        tree.play(daemon.step, 5, 0.2)
         assert tree.limits()[1] == TOP_KHZ
         assert (daemon.status()["errors"]["internal"], state(daemon)) == (1, "no_data")
         monkeypatch.undo()

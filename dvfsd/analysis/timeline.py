@@ -17,7 +17,7 @@ COLUMNS = ("seconds", "busy", "busiest", "share", "floor", "ceiling", "demand", 
 def step_row(cycle: Cycle, workload: Workload) -> list[float]:
     """One value for each of COLUMNS, of the last step. `count` is NaN when the source had no news."""
     assert cycle.seen
-    cpus, host, reading = workload.cpus_in_levels, workload.host, cycle.planner.readings.get(workload.name)
+    cpus, host, reading = workload.cpu_index, workload.host, cycle.planner.readings.get(workload.name)
     busy = own_busy(workload, cycle.seen)[cpus]
     limits = (host.per_cpu(khz / host.top_khz)[cpus] for khz in cycle.applier.decision.band)
     return [

@@ -19,7 +19,7 @@ import numpy as np
 from dvfsd.beliefs.noise import SURPRISE, Innovations
 from dvfsd.beliefs.variogram import Variogram
 from dvfsd.core.arrays import Array
-from dvfsd.core.horizons import MINUTE_S, RECENT_S
+from dvfsd.core.horizons import MINUTE_S, RECENT_S, REVIEW_S
 from dvfsd.core.readings import NEGLIGIBLE_LOAD, STAT_TICK_S
 from dvfsd.estimation._scalar import scalar_update
 
@@ -39,6 +39,7 @@ class Load:
         self._sampled_at = math.nan
         self._age_s = self._reviewed_at_age_s = self._jumped_at_age_s = 0.0
         self._mean = self._mean_square = 0.0  # of the level, over about a minute
+        self._recent_mean = 0.0  # the same over RECENT_S
 
     @property
     def level(self) -> float:
@@ -118,7 +119,10 @@ class Load:
         level, weight = max(self.level, 0.0), min(span_s / min(self._age_s, MINUTE_S), 1.0)
         self._mean += weight * (level - self._mean)
         self._mean_square += weight * (level * level - self._mean_square)
+        self._recent_mean += min(span_s / min(self._age_s, RECENT_S), 1.0) * (level - self._recent_mean)
         if noise := self.variogram.estimate():
             # Both grow with the load, as they do when requests arrive at random.
             scale = max(level / max(self._mean, NEGLIGIBLE_LOAD), 1.0)
-            self.q, self.r = scale * noise[0] + 1e-9, scale * noise[1] + 1e-9
+            # A slow ramp is lost in the variogram's noise, so q also covers how far it goes between reviews.
+            slope = (level - self._recent_mean) / RECENT_S
+            self.q, self.r = max(scale * noise[0], slope**2 * REVIEW_S) + 1e-9, scale * noise[1] + 1e-9

@@ -2,8 +2,8 @@
 
 from typing import NamedTuple
 
-# Each limit that is written interrupts a CPU. A policy gets this many a second, and a few in hand for a surprise.
-WRITES_PER_S, WRITES_IN_HAND = 2.8, 6.0
+# Each limit that is written interrupts a CPU. A policy's token bucket has this rate and this size.
+WRITES_PER_S, WRITE_BURST = 2.8, 6.0
 
 
 class Plan(NamedTuple):
@@ -14,9 +14,9 @@ class Plan(NamedTuple):
     uncore: float = 1.0  # the most that it needs of the uncore
     light_speed: float = 0.0  # if it is higher, for threads that run too little to be measured
     saturated_speed: float = 0.0  # if it is higher, for threads that never rest
-    # Only a workload that names no program has this, since its work is unrelated. It is a speed for each entry of
-    # the observation's arrays, or 0 where there is no work to ask for one.
-    split: tuple[float, ...] = ()
+    # A workload that names no program is unrelated work on several CPUs, and may give each part its own speed.
+    # They are in the order of the observation's arrays, and 0 is no request.
+    speed_by_cpu: tuple[float, ...] = ()
 
 
 # The host's own limits.

@@ -35,8 +35,8 @@ def arbitrate(workloads: Workloads, claims: Claims, caps: Ceilings | None) -> De
 def _ranked(topology: Topology, occupancy: Occupancy, party_ranks: Array, caps_khz: Array) -> tuple[Array, Array]:
     """Each policy's rank, and the most that it may have. A clock has the highest priority of those who are on it.
 
-    An empty one is kept for the highest priority that is at work. It is no faster than that one needs, since those
-    who are giving way will arrive there too.
+    An empty clock takes the highest priority that is at work. It is limited to what that priority needs, because
+    the programs that are giving way may arrive there too.
     """
     here, nobody = occupancy.here, len(caps_khz)
     ranks = -topology.tied(-np.where(here, party_ranks, nobody).min(axis=0))

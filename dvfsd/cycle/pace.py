@@ -31,7 +31,7 @@ class Pace:
         return True
 
     def follow_load(self, busiest: float, usual: float) -> None:
-        """`usual` is the highest load on a server of any service, whose gap between long requests is no lull."""
+        """`usual` is the highest smoothed load on a CPU of any service. It prevents idling between requests."""
         self.idle = busiest < _AWAKE_ABOVE if self.idle else max(busiest, usual) < _IDLE_BELOW
 
     def when_idle(self, interval_s: float, *, polls_urls: bool) -> float:

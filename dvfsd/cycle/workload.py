@@ -44,7 +44,7 @@ class Workload:
 
     @property
     def serves(self) -> bool:
-        """Its work wakes on any idle CPU, and no request waits for another CPU's."""
+        """Whether it is a request server, whose work wakes on any idle CPU and waits for no other CPU's."""
         return GOAL_KEYS[self.aim.goal.name].reads == "histogram"
 
     def is_retargeted_as(self, other: "Workload") -> bool:
@@ -64,12 +64,12 @@ class Workload:
         return self.host.per_cpu(self.mask)
 
     @cached_property
-    def in_levels(self) -> Array | slice:
-        """Picks, from an array over the host's policies, those that its levels are over."""
+    def policy_index(self) -> Array | slice:
+        """Indexes an array over the host's policies, to give those that its levels are over."""
         return slice(None) if self.levels.topology is self.host else self.mask
 
     @cached_property
-    def cpus_in_levels(self) -> Array | slice:
+    def cpu_index(self) -> Array | slice:
         return slice(None) if self.levels.topology is self.host else self.cpu_mask
 
 
@@ -118,7 +118,7 @@ class Workloads:
         return frozenset(config.name for config in self.configs)
 
     def ranks(self, priorities: Array) -> Array:
-        """Of each of those. One that has just been taken away counts as the next lower, or else as the lowest."""
+        """Maps priorities to ranks. One that has just been removed takes the rank of the next lower."""
         ranks: Array = np.negative(self.priorities[:-1]).searchsorted(-priorities)
         return ranks
 

@@ -71,7 +71,7 @@ class Wake(NamedTuple):
     """When a goal wants its next turn: after a time, or as soon as the guard finds its load beyond a limit."""
 
     after_s: float
-    look_s: float = math.inf  # how often the guard must look
+    check_every_s: float = math.inf  # how often the guard must look
     most_load: float = math.inf  # for the smoothed load, in CPUs at the top step
     most_jump: float = math.inf  # for the difference of one step's load from that
     most_busy: float = math.inf  # for its share of any one CPU
@@ -148,7 +148,7 @@ class Goal(GoalKeys, ABC):
         return Wake(self.interval_s)
 
     def rest(self, seen: Observation) -> Plan:
-        """Called in place of those three while the host is idle, when the next step is a second away."""
+        """Called in place of `believe`, `plan` and `wake` while the host is idle, and steps are far apart."""
         self.pause()
         return OPEN
 

@@ -7,7 +7,7 @@ import numpy as np
 from dvfsd.beliefs.noise import Noise
 from dvfsd.core.arrays import Array
 from dvfsd.core.horizons import relaxed_s
-from dvfsd.core.plan import WRITES_IN_HAND, WRITES_PER_S
+from dvfsd.core.plan import WRITE_BURST, WRITES_PER_S
 from dvfsd.goals._base import Observation, Wake
 
 # A setting is tried while it may be the cheapest, by this many standard deviations of its doubt.
@@ -86,12 +86,12 @@ class WriteBudget:
     """A token bucket. An urgent write is never refused, and leaves a debt."""
 
     def __init__(self) -> None:
-        self._in_hand = WRITES_IN_HAND
+        self._in_hand = WRITE_BURST
 
     @property
     def scarcity(self) -> float:
         """From 0, with all the writes in hand that may be kept, to 1 with none."""
-        return 1 - self._in_hand / WRITES_IN_HAND
+        return 1 - self._in_hand / WRITE_BURST
 
     @property
     def wait_s(self) -> float:
@@ -99,10 +99,10 @@ class WriteBudget:
         return max(1 - self._in_hand, 0.0) / WRITES_PER_S
 
     def earn(self, seconds: float) -> None:
-        self._in_hand = min(self._in_hand + WRITES_PER_S * seconds, WRITES_IN_HAND)
+        self._in_hand = min(self._in_hand + WRITES_PER_S * seconds, WRITE_BURST)
 
     def spend(self, writes: float = 1, *, urgent: bool = False) -> bool:
         if self._in_hand < writes and not urgent:
             return False
-        self._in_hand = max(self._in_hand - writes, -WRITES_IN_HAND)
+        self._in_hand = max(self._in_hand - writes, -WRITE_BURST)
         return True

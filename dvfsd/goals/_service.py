@@ -12,7 +12,7 @@ from dvfsd.beliefs.noise import SURPRISE
 from dvfsd.beliefs.queueing import wait_chance
 from dvfsd.beliefs.service_watts import ServiceWatts
 from dvfsd.core.arrays import Array, clamp
-from dvfsd.core.horizons import RECENT_S, REVIEW_S
+from dvfsd.core.horizons import RECENT_S, REVIEW_S, Average
 from dvfsd.core.plan import OPEN, Plan
 from dvfsd.core.readings import NEGLIGIBLE_LOAD, SATURATED
 from dvfsd.goals._base import Context, Goal, GoalSpec, Observation, Wake
@@ -27,6 +27,8 @@ _CLOCK_ERROR = 0.01
 _MOST_EXCESS = 2.0
 # While all is well, the time between reviews is this share of the time since the load last changed, up to a limit.
 _SLEEP_SHARE, _LONGEST_SLEEP_S = 0.5, 4.0
+# One surge now and then is chance. A load with more is near its limit, and is reviewed every second.
+_RARE_SURGES = 1.5
 # The usual period of a CPU quota, within which a burst must fit.
 _QUOTA_PERIOD_S = 0.1
 
@@ -50,7 +52,7 @@ class Service(Goal):
         self.throttled = False  # within the last RECENT_S
         self._throttled_at = -math.inf
         self._unreviewed_s = 0.0
-        self._unsurged_s = math.inf  # since the last surge
+        self._surges = Average(RECENT_S)  # its amount counts the steps of surge of late
         self.level_s = 0.0  # since the level last changed
         self.pause()
 
@@ -68,7 +70,7 @@ class Service(Goal):
 
     def is_at_ease(self) -> bool:
         """Whether nothing but a change of load would call for a review."""
-        return not self.throttled and self._unsurged_s > REVIEW_S
+        return not self.throttled and self._surges.amount < _RARE_SURGES
 
     def work_done(self, samples: Samples) -> tuple[float, float]:
         """Since the last review, and in how many requests. Only some of the work follows the clock."""
@@ -84,7 +86,9 @@ class Service(Goal):
         self._offsets: Array | None = None  # in cells, where CPUs have loads of their own
         self._step_levels: list[int] = []  # since the last review
         self._backlog_s = self._excess = 0.0
-        self._may_fall = False  # before the next review, since a surge or a lack of writes is holding it up
+        self._may_fall = (
+            False  # a lowering was put off, by a surge or for lack of writes, and need not await a review
+        )
 
     def believe(self, seen: Observation) -> None:
         self._step_levels += [self.level] * seen.steps
@@ -118,7 +122,8 @@ class Service(Goal):
             return self._ask(self.levels.top.core, self.levels.top.core)
         cell, surge = min(max(int(self.expected_load() * _CELLS), 0), _CELLS), self._surge_level(seen)
         self._cell = cell if seen.review or self._may_fall else max(cell, self._cell)
-        self._may_fall, self._unsurged_s = bool(surge), 0.0 if surge else self._unsurged_s + seen.seconds
+        self._may_fall = bool(surge)
+        self._surges.add(seen.seconds, 1.0 if surge else 0.0, seen.seconds)
         level = int(self._table[self._cell])
         if self._is_program:
             return self._ask(level, level)._replace(
@@ -223,5 +228,5 @@ class Service(Goal):
             self._ceiling, self._planned_floor = ceiling, floor
             self._plan = self.levels.plan(Setting(level, self.levels.top.uncore), floor)
             if not isinstance(ceiling, int):
-                self._plan = self._plan._replace(split=tuple(self.levels.shares.take(ceiling).tolist()))
+                self._plan = self._plan._replace(speed_by_cpu=tuple(self.levels.shares.take(ceiling).tolist()))
         return self._plan

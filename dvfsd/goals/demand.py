@@ -50,7 +50,7 @@ class Demand(Service):
     def wake(self) -> Wake:
         wake = super().wake()
         if self._watchful and self.level < self.levels.top.core:
-            return wake._replace(look_s=self.interval_s / 2, most_busy=_BURST_BUSY)
+            return wake._replace(check_every_s=self.interval_s / 2, most_busy=_BURST_BUSY)
         return wake
 
     def expected_load(self) -> float:

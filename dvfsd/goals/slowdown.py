@@ -216,7 +216,7 @@ class Slowdown(Goal):
         if not self._is_program:
             self._cores = np.where(wanted == ANY, self._safe_level, wanted)
             split = tuple(np.where(wanted == ANY, 0.0, shares[wanted]).tolist())
-            return self.levels.plan(Setting(self._safe_level, self._uncore))._replace(split=split)
+            return self.levels.plan(Setting(self._safe_level, self._uncore))._replace(speed_by_cpu=split)
         # One program's threads may wait for each other, so they share a level wherever they go.
         level = max([wanted.item(wanted.argmax()), *map(self._level_of, speeds.running)])
         if not speeds.running:

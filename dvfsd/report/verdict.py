@@ -117,5 +117,5 @@ def _needed_khz(workload: Workload, standing: Standing, situation: Situation) ->
     )
     own_khz = np.where(busy > 0 if standing.throttled else busy >= SATURATED, ceiling_khz, floor_khz)
     needed_khz = np.zeros(len(workload.mask))
-    needed_khz[workload.in_levels] = np.where(busy > 0, own_khz, 0.0) if workload.place else own_khz
+    needed_khz[workload.policy_index] = np.where(busy > 0, own_khz, 0.0) if workload.place else own_khz
     return needed_khz

@@ -12,7 +12,7 @@ from dvfsd.beliefs.layout import CREDIT, Layout
 from dvfsd.beliefs.levels import Levels, Setting
 from dvfsd.beliefs.priors import speed_prior
 from dvfsd.core.horizons import MINUTE_S, PROMISE_S, RECENT_S
-from dvfsd.core.plan import WRITES_IN_HAND, WRITES_PER_S
+from dvfsd.core.plan import WRITE_BURST, WRITES_PER_S
 from dvfsd.core.topology import Policy, Topology
 from dvfsd.goals._error_budget import ErrorBudget
 from dvfsd.goals._plan import SPENT, WriteBudget
@@ -202,7 +202,7 @@ def test_no_span_gets_more_writes_than_it_earns_and_those_in_hand(requests):
         granted.append((now, writes if budget.spend(writes) else 0))
         assert 0 <= budget.scarcity <= 1
         for first, (began, _) in enumerate(granted):
-            assert sum(n for _, n in granted[first:]) <= WRITES_IN_HAND + WRITES_PER_S * (now - began) + 1e-9
+            assert sum(n for _, n in granted[first:]) <= WRITE_BURST + WRITES_PER_S * (now - began) + 1e-9
 
 
 def test_a_writer_that_asks_at_every_step_gets_nearly_three_writes_a_second():
@@ -216,7 +216,7 @@ def test_a_writer_that_asks_at_every_step_gets_nearly_three_writes_a_second():
 def test_a_long_rest_leaves_only_a_few_writes_in_hand():
     budget = WriteBudget()
     budget.earn(3600)
-    assert (budget.scarcity, sum(budget.spend() for _ in range(100)), budget.scarcity) == (0, WRITES_IN_HAND, 1)
+    assert (budget.scarcity, sum(budget.spend() for _ in range(100)), budget.scarcity) == (0, WRITE_BURST, 1)
 
 
 @given(st.integers(12, 500))

@@ -60,7 +60,7 @@ class PowerCap:
 
     def review_load(self, seen: Seen) -> float:
         """Returns the share of its busiest CPU."""
-        sample, cpus = seen.sample, self.workload.cpus_in_levels
+        sample, cpus = seen.sample, self.workload.cpu_index
         self._busy = sample.busy[cpus]
         self._load.follow(sample.now, [sample.seconds], [float(self._busy.dot(seen.clocks[cpus]))], [False])
         self._load.learn_noise()
@@ -80,7 +80,7 @@ class PowerCap:
             if idle or self._fault:
                 self.law.rest(sample.seconds, watts)
             elif watts > 0:
-                busy = sample.busy[self.workload.cpus_in_levels]
+                busy = sample.busy[self.workload.cpu_index]
                 in_force, reach = self._in_force(seen, busy)
                 self.law.step(sample.seconds, watts, busy, in_force, self._instructions_per_s(seen), reach)
         except Exception as error:
@@ -127,13 +127,13 @@ class PowerCap:
     def _in_force(self, seen: Seen, busy: Array) -> tuple[Setting, int]:
         """The setting that held during the step, and the highest rung that may come next."""
         workload, (rung, uncore), reach = self.workload, self.law.setting, self.ladder.levels.top.core
-        policies, in_force = workload.in_levels, seen.in_force
+        policies, in_force = workload.policy_index, seen.in_force
         if workload.uncores:
             uncore = in_force.uncore_level(workload.levels, workload.uncores)
         as_asked = not workload.place and np.array_equal(in_force.ceiling_khz[policies], self.ceilings_khz[-1])
         if as_asked and self._climbing_s <= 0:
             return Setting(rung, uncore), reach
-        working = (busy > 0) & workload.cpu_mask[workload.cpus_in_levels]
+        working = (busy > 0) & workload.cpu_mask[workload.cpu_index]
         ranks = workload.levels.topology.per_cpu(self.workloads.ranks(in_force.priorities[policies]))[working]
         if self._climbing_s > 0:
             self._climbing_s -= seen.sample.seconds

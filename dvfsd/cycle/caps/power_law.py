@@ -131,11 +131,11 @@ class PowerLaw:
         # The filter takes a thread's moves for noise, and overshoots include changes of phase. Each is a bound.
         variance = min(watts.noise.jitter + watts.noise.drift * self._interval_s, self._overshoot.mean)
         set_point = self.cap_watts * min(TOLERANCE - _CAUTION * math.sqrt(variance), 1.0) - self._bias_watts
-        hoped, means = watts.top_watts * watts.relative(row, OPTIMISM), watts.top_watts * watts.relative(row)
+        optimistic, means = watts.top_watts * watts.relative(row, OPTIMISM), watts.top_watts * watts.relative(row)
         self._set_point_watts = set_point
-        self._within, self._beyond = within, beyond = self._pair(means, hoped)
-        # Hope picks the faster setting, and the time that it gets is what it would be safe to give it.
-        extra = max(2 * means[beyond] - hoped[beyond] - means[within], 1e-9)
+        self._within, self._beyond = within, beyond = self._pair(means, optimistic)
+        # The faster setting is chosen by optimistic watts, and the time that it gets by pessimistic ones.
+        extra = max(2 * means[beyond] - optimistic[beyond] - means[within], 1e-9)
         overrun_s = USUAL_DELAY_S + DELAY_SPREAD / 2 * max(watts.x[DELAY], 0.0)
         beyond_s = min(float((set_point - means[within]) / extra * WINDOW_S - overrun_s), WINDOW_S)
         self._beyond_s = beyond_s if within != beyond and beyond_s > _LEAST_BEYOND_S else 0.0
@@ -145,12 +145,12 @@ class PowerLaw:
         self.wants_counts = bool(self._levels.top.uncore) or abs(beyond.core - within.core) > 1
         return means
 
-    def _pair(self, means: Array, hoped: Array) -> tuple[Setting, Setting]:
+    def _pair(self, means: Array, optimistic: Array) -> tuple[Setting, Setting]:
         """A setting within the set point, and one beyond it to share the time."""
         set_point, highest, cost = self._set_point_watts, self._highest, -self._speeds
         if means[-1, -1] > set_point:
             cost += _UNEVEN * (means / set_point - 1) ** 2
-        cost[highest + 1 :] = cost[hoped > _MOST_PEAK * self.cap_watts] = BARRED
+        cost[highest + 1 :] = cost[optimistic > _MOST_PEAK * self.cap_watts] = BARRED
         # No priority gives way while a lower one has anything left to give, nor gains while a higher one is held.
         fits = max(np.flatnonzero(means[: highest + 1, 0] <= set_point), default=0)
         self._lowest = int(max(min(fits, len(cost) - 2), 0) // self._rungs_in_a_rank * self._rungs_in_a_rank)
@@ -158,8 +158,8 @@ class PowerLaw:
         if not self._speed.ready:
             # With no counters to show what the uncore is worth, it is lowered only when the cores can go no lower.
             cost[1:, :-1] = BARRED
-        # No hope puts a setting within the set point if it is expected to be beyond it.
-        watts = np.where(means > set_point, np.maximum(hoped, 1.001 * set_point), hoped)
+        # Optimism never puts a setting within the set point if it is expected to be beyond it.
+        watts = np.where(means > set_point, np.maximum(optimistic, 1.001 * set_point), optimistic)
         mix = cheapest_mix(cost.ravel(), watts.ravel(), set_point)
         within, beyond = (Setting(*divmod(index, means.shape[1])) for index in mix[:2])
         if cost[within] == BARRED or means[within] > set_point:

@@ -16,6 +16,9 @@ from dvfsd.cycle.standing import Standing
 from dvfsd.cycle.workload import Workload, Workloads
 from dvfsd.goals import Report
 
+# With no CPU busier than this, whoever's work it is, the host is not heating up.
+_COLD_BUSY = 0.07
+
 
 class Cause(NamedTuple):
     text: str
@@ -66,7 +69,7 @@ class Caps:
 
     def hold(self, seen: Seen, *, review: bool, idle: bool) -> bool:
         """Returns whether the ceilings may have changed."""
-        changed = bool(self._heats) and review and self._follow_temperature(seen, idle=idle)
+        changed = bool(self._heats) and review and self._follow_temperature(seen)
         for cap in self._powers.values():
             before = cap.law.setting
             cap.hold(seen, idle=idle)
@@ -95,10 +98,10 @@ class Caps:
             cap.take_over(old)
         return cap
 
-    def _follow_temperature(self, seen: Seen, *, idle: bool) -> bool:
+    def _follow_temperature(self, seen: Seen) -> bool:
         in_force = any(cap.ceiling_khz is not None for cap in self._heats.values())
         # Reading a sensor takes a thread, which an idle host is spared unless a cap is in force.
-        if idle and not in_force:
+        if seen.sample.busy.max() < _COLD_BUSY and not in_force:
             return False
         self.celsius = self._backend.temperature_celsius()
         if self.celsius is None:
@@ -115,7 +118,7 @@ class Caps:
         shape = len(self._workloads.priorities), len(topology.policies)
         for name, cap in self._powers.items():
             workload, khz = cap.workload, np.full(shape, math.inf)
-            khz[:, workload.mask] = cap.ceilings_khz[:, workload.mask[workload.in_levels]]
+            khz[:, workload.mask] = cap.ceilings_khz[:, workload.mask[workload.policy_index]]
             causes.append(Cause(f"the power cap of {workload.subject}", khz, name))
             uncore_khz |= dict.fromkeys(
                 workload.uncores, float(workload.levels.uncore_khz[cap.law.setting.uncore])
@@ -136,7 +139,7 @@ class Caps:
 def _frequency_limits(workloads: Workloads) -> Band | None:
     """A program's limits cover every CPU that it may use, and no program passes the limits of the CPUs it is on.
 
-    Among workloads that name no program, the more demanding one wins, so without programs this has no work.
+    Without programs this is None, since each goal's own levels then keep within its limits.
     """
     if not (workloads.programs and any(w.aim.min_khz or w.aim.max_khz for w in workloads.running)):
         return None
@@ -148,7 +151,7 @@ def _frequency_limits(workloads: Workloads) -> Band | None:
     )
     for workload in workloads.running:
         mask = workload.mask
-        lowest_khz, highest_khz = (khz[mask[workload.in_levels]] for khz in workload.levels.open_band)
+        lowest_khz, highest_khz = (khz[mask[workload.policy_index]] for khz in workload.levels.open_band)
         floor_khz[mask] = np.maximum(floor_khz[mask], lowest_khz)
         if workload.place:
             own_khz[mask] = np.minimum(own_khz[mask], highest_khz)

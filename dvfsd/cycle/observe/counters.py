@@ -91,7 +91,7 @@ class Counters:
         sound = wanted & (counts.instructions > 0) & (counts.instructions < _MOST_IPC * counts.cycles)
         read_s, cycles = np.where(sound, busy_s, 0.0), np.where(sound, counts.cycles, 0.0)
         if not self._overlong:
-            self.fault = self._misfit(float(np.add.reduce(cycles)), read_s, sound)
+            self.fault = self._implausibility(float(np.add.reduce(cycles)), read_s, sound)
         self._overlong, self._failing_s = False, 0.0
         if self.fault:
             return
@@ -105,8 +105,8 @@ class Counters:
             now, old.seconds + self._seconds, old.busy_s + busy_s, old.read_s + read_s, instructions, misses
         )
 
-    def _misfit(self, cycles: float, read_s: Array, sound: Array) -> str:
-        """Either kind of miscount makes a program look as if the clock did not matter to it."""
+    def _implausibility(self, cycles: float, read_s: Array, sound: Array) -> str:
+        """Why the cycles cannot be right, if so. A miscount makes a program seem not to depend on the clock."""
         keep, sums = RECENT_S / (RECENT_S + self._seconds), self._cycles
         sums.counted = keep * sums.counted + 1e-3 * cycles
         sums.least = keep * sums.least + float(read_s.dot(self._lowest_khz))

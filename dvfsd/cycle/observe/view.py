@@ -55,7 +55,7 @@ class Instructions:
     """Finds a workload's part of the hardware counters."""
 
     def __init__(self, workload: Workload, counted: Counted) -> None:
-        self._cpu_mask, self._cpus_in_levels = workload.cpu_mask, workload.cpus_in_levels
+        self._cpu_mask, self._cpu_index = workload.cpu_mask, workload.cpu_index
         self._is_program = bool(workload.place) and not workload.aim.caps_power
         self.skip_to(counted)
 
@@ -91,7 +91,7 @@ class Instructions:
         sound_s, all_s = float(own_s.dot(sound)), float(own_s.dot(self._cpu_mask if self._is_program else worked))
         whole = sound_s > all_s / 2 if self._is_program else sound_s == all_s > 0
         total = float(by_cpu.dot(own_s)) * all_s / sound_s / seconds if whole else 0.0
-        by_cpu = np.where(sound, by_cpu, math.nan)[self._cpus_in_levels]
+        by_cpu = np.where(sound, by_cpu, math.nan)[self._cpu_index]
         # Misses matter only where threads may wait for each other.
         has_threads = self._is_program and np.count_nonzero(sound) > 1
         return Rates(seconds, by_cpu, total, (counted.misses - last.misses) * per_s if has_threads else None)

@@ -10,9 +10,10 @@ from dvfsd.cycle.observe.presence import ROUNDING_S, Presence
 _HOUSEKEEPING_CPUS, _BURST_S = 0.1, 0.15
 # Beside a real bystander, a share of a CPU below this may be housekeeping.
 _MOST_TRACE = 0.25
-# A party is not on a clock where it does less than this share of what it does on its busiest, and has left one
-# when so long an absence would have this chance if it had not.
-_NEGLIGIBLE = 0.05
+# A party is seen on a clock where it does at least this share of what it does on its busiest.
+_LEAST_SHARE = 0.05
+# It has left a clock once the chance that it is still there falls below this.
+_LEAST_CHANCE = 0.05
 
 
 class _LeakyBucket:
@@ -69,17 +70,17 @@ class Footprints:
 
     def update(self, shares: Array, peaks: Array, totals: Array, seconds: float) -> bool:
         """Returns whether `here` has changed."""
-        seen, weight = shares > _NEGLIGIBLE * peaks[:, None], min(seconds / RECENT_S, 1.0)
+        seen, weight = shares > _LEAST_SHARE * peaks[:, None], min(seconds / RECENT_S, 1.0)
         if self._settled and seen.tobytes() == self._seen.tobytes():
             self.strays *= 1 - weight
             return False
         missed = np.add.reduce(shares, axis=1, where=~self._seen) / totals
         self.strays = np.where(peaks > 0, self.strays + weight * (missed - self.strays), self.strays)
         # Nobody is waited for beyond the memory, and a service always that long, since a wake-up may go anywhere.
-        stays = np.where(self._serves, _NEGLIGIBLE ** (seconds / RECENT_S), self.strays)
+        stays = np.where(self._serves, _LEAST_CHANCE ** (seconds / RECENT_S), self.strays)
         self._chances *= stays[:, None]
         self._chances *= np.maximum(1 - np.add.reduce(shares), 0.0)
         self._chances[seen] = 1.0
-        before, self.here, self._seen = self.here, self._chances > _NEGLIGIBLE, seen
+        before, self.here, self._seen = self.here, self._chances > _LEAST_CHANCE, seen
         self._settled = self.here.tobytes() == seen.tobytes()
         return self.here.tobytes() != before.tobytes()

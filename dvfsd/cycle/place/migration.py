@@ -12,7 +12,7 @@ from dvfsd.core.horizons import RECENT_S
 
 # The balancer's imbalance_pct, among the threads of a core and among the cores of a cache.
 _WORTH_A_MOVE = 1.1
-# A party migrates if it takes this share of its chances, counting so many more that it let pass.
+# A party is migrating if its moves exceed _TAKEN × (its chances to move + _PRIOR_CHANCES).
 _TAKEN, _PRIOR_CHANCES = 0.1, 20.0
 # With no faster idle clock left, the evidence fades over this long, and so is tested again.
 _RETEST_S = 100.0

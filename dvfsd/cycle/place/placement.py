@@ -36,6 +36,7 @@ class Placement:
         self.bands = {
             workload.name: workload.levels.open_band for workload in workloads.running
         }  # what each wants
+        self._by_thread: dict[str, Plan] = {}  # those whose claims depend on how busy each thread is just now
         self._rest, self._ranks = self._rest_band(), self._party_ranks()
         self._sharing: Sharing | None = None
         if workloads.programs:
@@ -44,11 +45,9 @@ class Placement:
 
     def observe(self, seen: Seen, *, review: bool) -> bool:
         """Returns whether the claims may have changed, because someone has moved."""
-        return bool(
-            self._sharing
-            and seen.presence
-            and self._sharing.observe(seen.presence, seen.sample.seconds, review=review)
-        )
+        if not (self._sharing and seen.presence):
+            return False
+        return self._sharing.observe(seen.presence, seen.sample.seconds, review=review) or bool(self._by_thread)
 
     def wait_s(self) -> float:
         """Until the next look at who is where."""
@@ -56,6 +55,8 @@ class Placement:
 
     def place(self, seen: Seen | None, plans: Mapping[str, Plan], caps_khz: Array | None) -> Claims:
         """`plans` has those that have changed. `caps_khz` is what the caps allow, as [rank, policy]."""
+        plans = {**self._by_thread, **plans}
+        self._by_thread = {name: plan for name, plan in plans.items() if plan.light_speed or plan.saturated_speed}
         for name, plan in plans.items():
             workload, self._plans[name] = self._by_name[name], plan
             self.bands[name] = band = _band(workload, plan, seen)
@@ -113,7 +114,7 @@ class Placement:
 def _band(workload: Workload, plan: Plan, seen: Seen | None) -> Band:
     """The limits that give the plan's speeds. An idle CPU does not hold up a clock that it shares."""
     levels, topology = workload.levels, workload.levels.topology
-    speeds = np.array(plan.split) if plan.split else None
+    speeds = np.array(plan.speed_by_cpu) if plan.speed_by_cpu else None
     if (plan.light_speed or plan.saturated_speed) and workload.place and seen and seen.presence:
         busy = seen.presence.shares[seen.presence.rows[workload.place.key]]
         light = np.where((busy > 0) & (busy < LEAST_COUNTED_BUSY), plan.light_speed, 0.0)

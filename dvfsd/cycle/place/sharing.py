@@ -10,7 +10,7 @@ import numpy as np
 
 from dvfsd.core.arrays import Array, carried
 from dvfsd.core.horizons import relaxed_s
-from dvfsd.core.plan import WRITES_IN_HAND, WRITES_PER_S
+from dvfsd.core.plan import WRITE_BURST, WRITES_PER_S
 from dvfsd.core.topology import Band
 from dvfsd.cycle.observe.presence import ROUNDING_S, Presence
 from dvfsd.cycle.place.footprints import Footprints, Housekeeping
@@ -100,14 +100,14 @@ class Sharing:
 
     def _protect(self, seconds: float) -> bool:
         """Shorter steps make an arrival cheaper. Where even those leave little to save, no harm is risked."""
-        hopeless = self._losses.least_shares(self._shortest_s, repaying=False) > _WORTH_THE_RISK
-        step_s = max(self._losses.harmless_step_s(~hopeless), self._shortest_s)
+        needs_every_clock = self._losses.least_shares(self._shortest_s, repaying=False) > _WORTH_THE_RISK
+        step_s = max(self._losses.harmless_step_s(~needs_every_clock), self._shortest_s)
         # A program that moves runs at others' clocks for a step, so it may not take longer ones.
         moving = float(self._footprints.strays[:-1].max()) > PROGRAM_LOSS
         self.step_s = min(step_s, self._interval_s if moving else self._longest_s)
         before, self._least = (
             self._least,
-            np.where(hopeless, 1.0, self._losses.least_shares(min(seconds, self.step_s))),
+            np.where(needs_every_clock, 1.0, self._losses.least_shares(min(seconds, self.step_s))),
         )
         return bool(np.count_nonzero(before != self._least))
 
@@ -117,14 +117,14 @@ class _WriteLimit:
 
     def __init__(self, band: Band) -> None:
         self._band, self._earned_s = band, 0.0
-        self._in_hand: Array = np.full(len(band.floor_khz), WRITES_IN_HAND)
+        self._in_hand: Array = np.full(len(band.floor_khz), WRITE_BURST)
         self.is_behind = False  # some limit is higher than is wanted
 
     def earn(self, seconds: float) -> None:
         self._earned_s += seconds
 
     def limited(self, wanted: Band) -> Band:
-        in_hand, self._earned_s = np.minimum(self._in_hand + WRITES_PER_S * self._earned_s, WRITES_IN_HAND), 0.0
+        in_hand, self._earned_s = np.minimum(self._in_hand + WRITES_PER_S * self._earned_s, WRITE_BURST), 0.0
         before, band, self.is_behind = self._band, wanted, False
         if np.count_nonzero(spent := in_hand < len(wanted)):
             band = Band(
@@ -132,5 +132,5 @@ class _WriteLimit:
             )
             self.is_behind = bool(np.count_nonzero(np.not_equal(band, wanted)))
         writes = np.add.reduce(np.not_equal(band, before), dtype=int)
-        self._band, self._in_hand = band, np.maximum(in_hand - writes, -WRITES_IN_HAND)
+        self._band, self._in_hand = band, np.maximum(in_hand - writes, -WRITE_BURST)
         return band

@@ -37,7 +37,7 @@ class Controller:
         has_feed = bool(source) and not self.needs_counters
         self.goal = kind(workload.aim.goal, Context(beliefs, interval_s, has_feed, bool(workload.place)))
         self.plan, self.wake = OPEN, Wake(interval_s)
-        self._first_plan: Plan | None = None  # since its last turn, if a second has taken over
+        self._first_plan: Plan | None = None  # the plan that `Wake.then` has replaced since the last turn
         self.steps: list[Seen] = []  # since its last turn
         self.turn_at = self.review_at = -math.inf  # its last turn, and its next review
         self.awaits_counts = False
@@ -76,9 +76,12 @@ class Controller:
     def observe(self, *, idle: bool) -> Observation:
         """Also brings the beliefs that every goal has up to date."""
         workload, goal, (steps, self.steps) = self.workload, self.goal, (self.steps, [])
-        last, cpus = steps[-1], workload.cpus_in_levels
+        last, cpus = steps[-1], workload.cpu_index
         now, lengths_s = last.sample.now, [step.sample.seconds for step in steps]
-        seconds, review, self.turn_at = sum(lengths_s), now >= self.review_at, now
+        seconds, is_first, self.turn_at = sum(lengths_s), self.turn_at == -math.inf, now
+        if is_first:
+            self.review_at = now - seconds + REVIEW_S - self._interval_s / 2
+        review = now >= self.review_at
         by_step = np.array([own_busy(workload, step) for step in steps])
         weights_s, rates = np.array(lengths_s), None
         for step in steps:
@@ -101,7 +104,9 @@ class Controller:
             self.reading = Reading(rates.total * rates.seconds, restarted=not rates.total)
         reading, self.reading = self.reading, None
         samples = self._follow_load(steps, by_step, busy, lengths_s, review=review)
-        if review:
+        if is_first:
+            self.review_busy = busy
+        if review or is_first:
             # A program's work may be spread thinly over many CPUs.
             self.busiest = float((np.add if workload.place else np.maximum).reduce(self.review_busy))
         throttled, quota_cpus = self._usage.throttled, self._usage.quota_cpus
@@ -146,15 +151,15 @@ class Controller:
     def interrupt(self) -> None:
         """Some time went unsampled."""
         self.steps = []
-        self.turn_at = self.review_at = -math.inf
+        self.turn_at = -math.inf
         self.fail_open()
         if self.feed:
             self.feed.interrupt()
 
-    def standing(self) -> Standing:
+    def standing(self, load_now: float) -> Standing:
         feed, load = self.feed, self.goal.load
         source = SourceHealth(feed.moving, feed.uncounted_s, feed.unread_share) if feed else None
-        demand = load.level, load.deviation(sum(step.sample.seconds for step in self.steps))
+        demand = load_now, load.deviation()
         return Standing(
             self.review_busy,
             demand,
@@ -197,7 +202,7 @@ class Controller:
         load, balance, cpus, now = (
             self.goal.load,
             self.goal.balance,
-            self.workload.cpus_in_levels,
+            self.workload.cpu_index,
             steps[-1].sample.now,
         )
         seconds = sum(lengths_s)
@@ -226,7 +231,7 @@ class Controller:
         """Adds the watts, and the settings that were really in force."""
         workload, levels = self.workload, self.workload.levels
         planned, self._first_plan = [levels.setting(plan) for plan in (self._first_plan, self.plan) if plan], None
-        in_force = np.array([step.in_force.levels(levels, workload.in_levels) for step in steps])
+        in_force = np.array([step.in_force.levels(levels, workload.policy_index) for step in steps])
         # On a policy with coarse steps several levels have one clock, and the planned one is then taken to hold.
         for core, _ in planned if levels.has_repeats else ():
             in_force[in_force == levels.within(levels.khz[core])] = core
@@ -236,12 +241,12 @@ class Controller:
         for step, core in zip(steps, cores, strict=True):
             setting = Setting(core, self._uncore_in_force(step) if workload.uncores else 0)
             seconds_at[setting] = seconds_at.get(setting, 0.0) + step.sample.seconds
-        total_s = sum(seconds_at.values())
+        total_s, by_cpu = sum(seconds_at.values()), in_force[0]
+        if len(steps) > 1:
+            by_cpu = in_force[by_step.argmax(axis=0), np.arange(by_step.shape[1])]
         return seen._replace(
             watts=self._energy.take_watts(),
-            levels=in_force[by_step.argmax(axis=0), np.arange(by_step.shape[1])]
-            if len(steps) > 1
-            else in_force[0],
+            levels=by_cpu,
             settings={setting: seconds / total_s for setting, seconds in seconds_at.items()},
             as_planned=all(setting in planned for setting in seconds_at),
         )

@@ -8,6 +8,7 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
+from dvfsd.core.horizons import REVIEW_S
 from dvfsd.core.program import PlaceKey
 from dvfsd.cycle.observe.host import Seen
 from dvfsd.cycle.workload import Workload
@@ -28,14 +29,19 @@ class Guard:
         )
         self._cpu_masks = np.array([workload.cpu_mask for workload in workloads], dtype=float)
         self._due_at = np.full(count, -math.inf)
-        self._latest_at = np.full(count, -math.inf)  # later than that, if it waits for the hardware counters
+        self._latest_at = np.full(count, -math.inf)  # the same, or a second later if it waits for the counters
         self._review_at = np.full(count, math.inf)  # from when a turn would be a review
         self._smoothed, self._gain = np.zeros((2, count))  # of its load, as its own filter would have it
         self._wakes = np.full((6, count), math.inf)
-        self._look_s, self._most_load, self._most_jump, self._most_busy, self._least_load, self._busy_cpus = (
-            self._wakes
-        )
-        self.next_due_at = self.look_s = math.inf
+        (
+            self._check_every_s,
+            self._most_load,
+            self._most_jump,
+            self._most_busy,
+            self._least_load,
+            self._busy_cpus,
+        ) = self._wakes
+        self.next_due_at = self.check_every_s = math.inf
 
     def set(
         self, row: int, due_at: float, latest_at: float, review_at: float, wake: Wake, load: float, gain: float
@@ -44,7 +50,7 @@ class Guard:
         self._due_at[row], self._latest_at[row], self._review_at[row] = due_at, latest_at, review_at
         self._smoothed[row], self._gain[row] = load, gain
         self._wakes[:, row] = (
-            wake.look_s,
+            wake.check_every_s,
             wake.most_load,
             wake.most_jump,
             wake.most_busy,
@@ -52,13 +58,18 @@ class Guard:
             wake.busy_cpus,
         )
 
-    def arm(self) -> None:
-        """After the last `set` of a step."""
+    def refresh(self) -> None:
+        """Works out the least of each array again, after the last `set` of a step."""
         if len(self._due_at):
-            self.next_due_at, self.look_s, self._least_busy, self._first_review_at = (
-                each.item(each.argmin()) for each in (self._due_at, self._look_s, self._most_busy, self._review_at)
+            self.next_due_at, self.check_every_s, self._least_busy, self._first_review_at = (
+                each.item(each.argmin())
+                for each in (self._due_at, self._check_every_s, self._most_busy, self._review_at)
             )
             self._watches_busy_cpus = bool(np.count_nonzero(np.isfinite(self._busy_cpus)))
+
+    def load(self, row: int) -> float:
+        """Smoothed, and up to date if the guard looks at it."""
+        return self._smoothed.item(row)
 
     def is_due(self, now: float, deadline: float | None = None) -> bool:
         """Whether that deadline has come, or else any goal's."""
@@ -66,12 +77,18 @@ class Guard:
 
     def due(self, seen: Seen) -> list[int]:
         """The rows of the goals that take a turn in this step."""
-        now, rows = seen.sample.now, self._beyond_limits(seen) if self.look_s < math.inf else []
+        now = seen.sample.now
+        rows = beyond = self._beyond_limits(seen) if self.check_every_s < math.inf else []
         if self.is_due(now):
             due = (self._latest_at <= now + self._slack_s) | (self._due_at <= seen.counted.read_at + self._slack_s)
-            waiting = due.nonzero()[0]
-            rows = list(dict.fromkeys(rows + waiting[self._due_at[waiting].argsort(kind="stable")].tolist()))
-        return rows[: math.ceil(_MOST_TURNS_PER_S * seen.sample.seconds)] if rows else rows
+            rows = list(dict.fromkeys(rows + due.nonzero()[0].tolist()))
+        if len(rows) > (most := math.ceil(_MOST_TURNS_PER_S * seen.sample.seconds)):
+            # A load beyond its limit counts as a review overdue, so that it neither waits long nor starves others.
+            urgent = set(beyond)
+            rows = sorted(rows, key=lambda row: min(self._due_at[row], now - REVIEW_S if row in urgent else now))[
+                :most
+            ]
+        return rows
 
     def _beyond_limits(self, seen: Seen) -> list[int]:
         if presence := seen.presence:

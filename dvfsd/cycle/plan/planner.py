@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import replace
 
 import numpy as np
@@ -12,7 +12,7 @@ from dvfsd.beliefs.noise import Innovations
 from dvfsd.config import MOST_WORKLOADS
 from dvfsd.core.arrays import Array
 from dvfsd.core.backend import Backend
-from dvfsd.core.horizons import RECENT_S, REVIEW_S
+from dvfsd.core.horizons import REVIEW_S
 from dvfsd.core.logs import fault_of
 from dvfsd.core.plan import OPEN, Plan
 from dvfsd.core.readings import Reading
@@ -22,6 +22,9 @@ from dvfsd.cycle.plan.guard import Guard
 from dvfsd.cycle.standing import Standing
 from dvfsd.cycle.workload import Workload, Workloads
 from dvfsd.goals import Observation, Report, State
+
+# A goal that has raised an error starts afresh after this long.
+_RETRY_S = 10.0
 
 
 class Planner:
@@ -33,7 +36,7 @@ class Planner:
         # By name, with what they were learned on. Those of stopped programs are kept for their return.
         self._beliefs: dict[str, tuple[object, Beliefs]] = {}
         self._failures: dict[str, str] = {}  # of the workloads whose goal has raised an error
-        self._retry_at = self._now = -math.inf
+        self._failed_at = self._now = -math.inf  # when the first of those failed, and the last step
         self._new_plans: dict[str, Plan] = {}
         self._turns: dict[int, Observation] = {}  # in this step, by row
         self.readings: dict[str, Reading] = {}  # those that this step's turns took
@@ -47,7 +50,8 @@ class Planner:
             with self._contained(workload):
                 self._controllers[workload.name] = self._controller(workload, before.pop(workload.name, None))
         for gone in before.values():
-            gone.close()
+            with suppress(Exception):
+                gone.close()
             # A tenant's program does not return under the same name.
             if gone.workload.config.tenant and gone.workload.name not in workloads.names:
                 self._beliefs.pop(gone.workload.name, None)
@@ -66,8 +70,10 @@ class Planner:
     def observe(self, seen: Seen, *, idle: bool) -> None:
         """The goals that are due look at what has happened since their last turn."""
         self._now, self._turns, self.readings = seen.sample.now, {}, {}
-        if self._failures and self._now >= self._retry_at:
+        if self._failures and not 0 <= self._now - self._failed_at < _RETRY_S:
             self.steer(self._workloads)
+        elif len(self._rows) != len(self._controllers):
+            self._set_guard()
         for controller in self._rows:
             controller.steps.append(seen)
         due = self._guard.due(seen)
@@ -90,12 +96,12 @@ class Planner:
         for row, seen in self._turns.items():
             controller = self._rows[row]
             name, before = controller.workload.name, controller.plan
+            if name in self._failures:
+                continue
             with self._contained(controller.workload):
                 controller.decide(seen, idle=idle, steering=steering)
-                plan = controller.plan
-                # Which threads are light or saturated may have changed, even if the plan has not.
-                if plan != before or plan.light_speed or plan.saturated_speed:
-                    self._new_plans[name] = plan
+                if controller.plan != before:
+                    self._new_plans[name] = controller.plan
                 if seen.reading:
                     self.readings[name] = seen.reading
                 self._schedule(row)
@@ -106,10 +112,8 @@ class Planner:
         if idle:
             # The guard will not look again for a second, so no ceiling may stay low unless its goal has said so.
             self.fail_open([row for row in range(len(self._rows)) if row not in self._turns])
-        if len(self._rows) != len(self._controllers):
-            self._set_guard()
-        elif self._turns:
-            self._guard.arm()
+        if self._turns:
+            self._guard.refresh()
 
     def fail_open(self, rows: list[int] | None = None, *, interrupted: bool = False) -> None:
         """Those rows, or else all. If they were `interrupted`, some time went unsampled."""
@@ -119,18 +123,18 @@ class Planner:
                 controller.interrupt() if interrupted else controller.fail_open()
                 self._new_plans[controller.workload.name] = OPEN
                 self._schedule(row)
-        self._guard.arm()
+        self._guard.refresh()
 
     def take_new_plans(self) -> dict[str, Plan]:
         """Those that have changed since the last call, by workload."""
         plans, self._new_plans = self._new_plans, {}
-        return plans
+        return plans | dict.fromkeys(self._failures.keys() & plans.keys(), OPEN) if self._failures else plans
 
     def wait_s(self, now: float) -> float:
         """Until the next step that any goal needs."""
         interval_s = self._workloads.interval_s
         due_at = min([self._guard.next_due_at, *self._second_plans.values()])
-        return min(max(due_at - now, interval_s), self._guard.look_s)
+        return min(max(due_at - now, interval_s), self._guard.check_every_s)
 
     def report(self, workload: Workload) -> Report:
         with self._contained(workload):
@@ -139,8 +143,9 @@ class Planner:
         return Report(State.NO_DATA, "")
 
     def standing(self, workload: Workload) -> Standing:
-        if controller := self._controllers.get(workload.name):
-            return controller.standing()
+        with self._contained(workload):
+            if controller := self._controllers.get(workload.name):
+                return controller.standing(self._guard.load(self._row_of[workload.name]))
         busy = np.zeros(len(workload.levels.topology.cpus))
         return Standing(busy, (0.0, len(busy)), Innovations(), True, self._failures[workload.name])
 
@@ -160,14 +165,16 @@ class Planner:
             yield
         except Exception as error:
             name, problems = workload.name, self._backend.problems
-            self._failures[name], self._new_plans[name] = fault_of(error, problems), OPEN
+            self._failed_at = self._failed_at if self._failures else self._now
+            self._failures[name] = fault_of(error, problems)
             problems.report(
                 "internal", workload.subject, f"{self._failures[name]}. Its band is open", counted=True
             )
-            self._retry_at = self._now + RECENT_S
             self._beliefs.pop(name, None)
+            self._new_plans[name] = OPEN
             if controller := self._controllers.pop(name, None):
-                controller.close()
+                with suppress(Exception):
+                    controller.close()
 
     def _controller(self, workload: Workload, old: Controller | None) -> Controller:
         if old and old.workload.is_retargeted_as(workload):
@@ -190,6 +197,7 @@ class Planner:
 
     def _set_guard(self) -> None:
         self._rows = rows = list(self._controllers.values())
+        self._row_of = {name: row for row, name in enumerate(self._controllers)}
         self._guard = Guard(
             [controller.workload for controller in rows], self._workloads.rows, self._workloads.interval_s
         )
@@ -197,9 +205,10 @@ class Planner:
         self.polls_urls, self._reads_watts = bool(self._remote_rows), any(each.goal.reads_watts for each in rows)
         self._second_plans: dict[int, float] = {}  # when each takes over, by row
         self._counting: dict[int, Array] = {}  # by row
-        for row in range(len(rows)):
-            self._schedule(row)
-        self._guard.arm()
+        for row, controller in enumerate(rows):
+            with self._contained(controller.workload):
+                self._schedule(row)
+        self._guard.refresh()
 
     def _schedule(self, row: int) -> None:
         controller, interval_s = self._rows[row], self._workloads.interval_s

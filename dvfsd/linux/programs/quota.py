@@ -21,12 +21,12 @@ class Quota:
     def __init__(self, sysfs: Sysfs, cgroups: Cgroups, path: str) -> None:
         self._sysfs, self._cgroups, self._path = sysfs, cgroups, path
         self._files, self._gauges, self._counts = list[str](), Gauges(sysfs, []), list[bytes]()
-        self._look_at = self._throttled_at = -math.inf
+        self._looked_at = self._throttled_at = -math.inf
         self.cpus = math.inf  # the CPU time that it may use each second
 
     def throttled(self, now: float) -> bool:
-        if now >= self._look_at:
-            self._look_at = now + _LOOK_S
+        if not 0 <= now - self._looked_at < _LOOK_S:
+            self._looked_at = now
             if (files := self._find_quotas()) != self._files:
                 self._gauges.close()
                 self._files, self._gauges, self._counts = files, Gauges(self._sysfs, files), []
@@ -35,7 +35,7 @@ class Quota:
         before, self._counts = self._counts, _THROTTLED.findall(b"".join(self._gauges.read(1024)))
         if before and before != self._counts:
             self._throttled_at = now
-        return now - self._throttled_at <= _LONGEST_PERIOD_S
+        return 0 <= now - self._throttled_at <= _LONGEST_PERIOD_S
 
     def close(self) -> None:
         self._gauges.close()

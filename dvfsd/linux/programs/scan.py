@@ -28,7 +28,8 @@ class Scan(ABC):
         self._total_s: float | None = None
         self._unplaced_s = 0.0  # below 0 while the threads are ahead of the total
         self._missed_at, self._unchecked_readings = math.inf, 0
-        self._list_at, self._cgroups_listed = -math.inf, 0
+        self._listed_at = self._list_at = -math.inf
+        self._cgroups_listed = 0
 
     def read(self, now: float) -> Usage:
         seconds, seen_s = self.threads.read()
@@ -49,7 +50,7 @@ class Scan(ABC):
             if self._unplaced_s < _SKEW_S:
                 return Usage(seconds)
         self._list(now)
-        self.threads.wake()
+        self.threads.recheck_sleepers()
         unplaced_s, self._unplaced_s, self._missed_at = self._unplaced_s, 0.0, now
         return Usage(seconds, unplaced_s / readings, self.threads.is_sampled)
 
@@ -64,7 +65,8 @@ class Scan(ABC):
             )
 
     def _list(self, now: float) -> None:
-        if now >= self._list_at:
+        if not self._listed_at <= now < self._list_at:
+            self._listed_at = now
             self.threads.follow(tids := self._tids())
             self._list_at = now + self.threads.listing_wait_s(
                 len(tids) + _CGROUP_COST * max(self._cgroups_listed - 1, 0)

@@ -14,7 +14,7 @@ MOST_THREADS, MOST_RUNNING = 32_768, 2_048
 _MOST_TENANTS_THREADS = 4_096
 # A thread that has not run for this many readings is asleep. Sleepers are looked at only when time goes missing,
 # and only so many at once, so that they cost the same however many there are.
-_READINGS_UNTIL_ASLEEP, _MOST_WOKEN = 20, 64
+_READINGS_UNTIL_ASLEEP, _MOST_RECHECKED = 20, 64
 # Listing costs in proportion to the threads, so a program with many is listed less often: at most this many a
 # second, and at most this many for each thread that it may have read at a step.
 _LISTED_PER_S, _LISTED_PER_READ = 1000, 10
@@ -95,10 +95,10 @@ class Threads:
         new = sorted(present - self._awake.keys() - self._asleep.keys(), reverse=True)
         self._asleep = dict.fromkeys(new) | {tid: run_s for tid, run_s in self._asleep.items() if tid in present}
         # A few new threads were most likely made in order to run.
-        if len(new) <= _MOST_WOKEN:
-            self.wake(len(new), unless_still=False)
+        if len(new) <= _MOST_RECHECKED:
+            self.recheck_sleepers(len(new), unless_still=False)
 
-    def wake(self, count: int = _MOST_WOKEN, *, unless_still: bool = True) -> None:
+    def recheck_sleepers(self, count: int = _MOST_RECHECKED, *, unless_still: bool = True) -> None:
         """Look at the next sleepers. Those that have run are followed from now on."""
         if self._asleep and len(self._awake) >= self.most_reads:
             self._keep_busiest(int(self.most_reads * (1 - _REPLACED_SHARE)))

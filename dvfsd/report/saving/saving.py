@@ -35,7 +35,7 @@ class Saving:
         self._workloads = workloads
 
     def retarget(self, configuration: str, workloads: dict[str, str], moved: set[str]) -> None:
-        """Only targets have changed, so the means go on. Those for each item restart for the workloads in `moved`."""
+        """Only targets have changed, so the means go on. The workloads in `moved` lose theirs for each item."""
         self._configuration, self._workloads = configuration, workloads
         if moved:
             self._keep_only(workloads.keys() - moved)
