@@ -14,15 +14,16 @@ from pathlib import Path
 from typing import NamedTuple
 
 _PACKAGE = Path(__file__).parents[1] / "dvfsd"
-_FOLDERS, _DURATION_S = ("goals", "beliefs", "cycle/arbitrate"), 60
+_FOLDERS, _DURATION_S = ("goals", "beliefs", "cycle/caps", "cycle/place", "cycle/plan"), 60
 _SERVICES = "web", "phone", "racing"
 # The scenarios that a file's numbers act on, by a part of its path.
 _SCENARIOS = {
-    ("arbitrate",): ("shared", "fleeing"),
-    ("service", "latency", "demand", "error_budget", "load", "host_clock", "tail", "histogram"): _SERVICES,
+    ("cycle/place",): ("shared", "fleeing"),
+    ("cycle/caps",): ("capped", "late"),
+    ("service", "latency", "demand", "error_budget", "load", "host_clock", "tail"): _SERVICES,
+    ("balance", "variogram", "queueing", "request_time", "latencies"): _SERVICES,
     ("throughput", "supply", "rate"): ("encode", "polled", "memory"),
-    ("slowdown", "speeds", "time_budget", "programs"): ("phased", "mixed", "cliff"),
-    ("goals/power", "guard"): ("capped", "late"),
+    ("slowdown", "speeds", "time_budget", "phases"): ("phased", "mixed", "cliff"),
     ("",): ("web", "encode", "mixed", "capped"),
 }
 
