@@ -15,7 +15,7 @@ STEPS_S = st.sampled_from([0.05, 0.1, 0.3])
 def counted(housekeeping, others, seconds, *, step_s=STEP_S, known=()):
     """What is left of the bystanders' shares, as [step, CPU]."""
     shares, mask = np.array([others], dtype=float), np.isin(range(len(others)), known)
-    presence = Presence({}, shares, shares.sum(axis=1), shares[0], [], [])
+    presence = Presence({}, shares, shares.sum(axis=1), shares.sum(), shares[0], [], [])
     return np.array([housekeeping.removed(presence, step_s, mask) for _ in range(round(seconds / step_s))])
 
 

@@ -1,7 +1,7 @@
 """One step's observation of the whole host."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -44,7 +44,9 @@ class Metered(NamedTuple):
 
     seconds: float
     package_watts: list[float]
-    party_watts: list[float]  # each followed program's part, and last that of all the rest
+    # Those are split into the power of an idle host, and what each party adds. The last party is the bystanders.
+    idle_watts: float = math.nan
+    active_watts: Sequence[float] = ()
 
 
 class Seen(NamedTuple):
@@ -78,9 +80,8 @@ class Observer:
         self._unmetered_s += sample.seconds
         if read_meter:
             watts = self.meter.read(sample.now)
-            metered = Metered(
-                self._unmetered_s, watts, self._split(sum(watts), presence, sample.khz) if presence else []
-            )
+            split = self._split(sum(watts), presence, sample.khz) if presence else ()
+            metered = Metered(self._unmetered_s, watts, *split)
             self._unmetered_s = 0.0
         if count_on is not None:
             self.counters.poll(sample, count_on)
@@ -91,13 +92,10 @@ class Observer:
         self.watches.close()
         self.counters.close()
 
-    def _split(self, watts: float, presence: Presence, khz: Array) -> list[float]:
-        """Others' work would be done anyway, so it is no reason to race. The idle power is shared by CPU time."""
-        if math.isnan(watts):
-            return [watts] * len(presence.shares)
+    def _split(self, watts: float, presence: Presence, khz: Array) -> tuple[float, list[float]]:
+        """In the proportions of the power model."""
         idle_watts, active_watts = self.meter.power.parts(khz)
-        active, cpus = presence.shares.dot(self.topology.per_cpu(active_watts)), presence.cpus
+        active = presence.shares.dot(self.topology.per_cpu(active_watts))
         idle = float(idle_watts.dot(self.topology.sizes))
-        parts = active + cpus * (idle / max(np.add.reduce(cpus), 1e-9))
-        split: list[float] = (parts * (watts / (np.add.reduce(active) + idle))).tolist()
-        return split
+        scale = watts / (float(np.add.reduce(active)) + idle)
+        return scale * idle, (scale * active).tolist()

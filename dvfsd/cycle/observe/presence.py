@@ -28,6 +28,7 @@ class Presence(NamedTuple):
     rows: Mapping[PlaceKey, int]  # each program's
     shares: Array  # [party, CPU]
     cpus: Array  # each party's sum
+    all_cpus: float  # the sum of those
     rest: Array  # what the programs leave of each CPU's busy share, with its rounding and interrupts
     throttled: list[int]  # the rows of the programs that a quota stops
     usages: list[Usage]  # each program's
@@ -96,7 +97,8 @@ class Watches:
         np.minimum(seconds, 1.0, out=seconds)
         rest = np.maximum(sample.busy - np.add.reduce(seconds), 0.0)
         throttled = [row for row, usage in enumerate(usages) if usage.throttled]
-        return Presence(self.rows, by_party, np.add.reduce(by_party, axis=1), rest, throttled, usages)
+        cpus = np.add.reduce(by_party, axis=1)
+        return Presence(self.rows, by_party, cpus, float(np.add.reduce(cpus)), rest, throttled, usages)
 
     def close(self) -> None:
         self.follow(())

@@ -25,20 +25,24 @@ def own_busy(workload: Workload, seen: Seen) -> Array:
 
 
 class Energy:
-    """Adds up a workload's part of the meter's readings."""
+    """Adds up a workload's part of the meter's readings.
 
-    def __init__(self, workload: Workload) -> None:
-        self._packages, self._place = (
-            np.unique(workload.host.package_index[workload.mask]).tolist(),
-            workload.place,
-        )
+    Others' work would be done anyway, so it is no reason to race. A job that ends sooner frees the host sooner, so
+    jobs share the idle power by CPU time. A service keeps the host awake at any speed, so it counts all of that.
+    """
+
+    def __init__(self, workload: Workload, *, is_service: bool) -> None:
+        self._packages = np.unique(workload.host.package_index[workload.mask]).tolist()
+        self._place, self._is_service = workload.place, is_service
         self._joules = self._seconds = 0.0
 
     def add(self, seen: Seen) -> None:
         if not (metered := seen.metered):
             return
-        if seen.presence:
-            watts = metered.party_watts[seen.presence.rows[self._place.key] if self._place else -1]
+        if presence := seen.presence:
+            row = presence.rows[self._place.key] if self._place else -1
+            idle_share = 1.0 if self._is_service else presence.cpus.item(row) / max(presence.all_cpus, 1e-9)
+            watts = metered.active_watts[row] + idle_share * metered.idle_watts
         else:
             watts = sum([metered.package_watts[package] for package in self._packages])
         self._joules += watts * metered.seconds

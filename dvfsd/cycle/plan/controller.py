@@ -44,7 +44,8 @@ class Controller:
         self.busiest = 0.0  # the CPUs that it keeps busy; or if it names no program, its share of the busiest
         self.reading: Reading | None = None  # that its next turn will take
         self.review_busy: Array = np.zeros(len(workload.levels.topology.cpus))  # its share of each CPU, of late
-        self._energy, self._instructions = Energy(workload), Instructions(workload, counters.totals)
+        self._energy = Energy(workload, is_service=self.goal.follows_load)
+        self._instructions = Instructions(workload, counters.totals)
         self._unreviewed: list[tuple[float, Array, Array]] = []  # the seconds, busy shares and clocks of each turn
         self._usage, self._counters_fault = _NO_QUOTA, ""
         self.feed = self._open_feed() if has_feed else None
@@ -138,6 +139,9 @@ class Controller:
             self.goal.believe(seen)
             self.plan = self.goal.plan(seen)
             self.wake, self.awaits_counts = self.goal.wake(), self.needs_counters
+        # A goal's mistake must be found here, where it is contained, and not in a stage that all goals share.
+        if not 0 <= self.plan.speed <= 1 or not self.wake.after_s > 0:
+            raise ValueError(f"it planned a speed of {self.plan.speed} for {self.wake.after_s} s")
 
     def take_second_plan(self) -> Plan:
         assert self.wake.then
