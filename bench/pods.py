@@ -41,6 +41,33 @@ while True:
 """
 
 
+# The daemon compares each thread's run time with its own clock, so those files must keep real time. Every working
+# thread is always busy, so one file can stand for all their schedstat, and one for all their cgroups' cpu.stat.
+_RUN_TIME = """
+import os, sys, time
+schedstat, cpu_stat = (os.open(path, os.O_WRONLY) for path in sys.argv[1:])
+while True:
+    os.pwrite(schedstat, b"%20d 0 0" % time.monotonic_ns(), 0)
+    os.pwrite(cpu_stat, b"usage_usec %20d" % (time.monotonic_ns() // 1000), 0)
+    time.sleep(0.002)
+"""
+
+
+class _RealTimeTree(SharedTree):
+    def __init__(self, root: Path) -> None:
+        super().__init__(root, CPUS, rapl=True)
+        self.run_time_files = root / "schedstat", root / "cpu.stat"
+        self.put("schedstat", f"{0:20} 0 0")
+        self.put("cpu.stat", f"usage_usec {0:20}")
+
+    def put(self, path: str, value: object) -> None:
+        if not path.endswith(("/schedstat", "/cpu.stat")):
+            super().put(path, value)
+        elif not (link := self.root / path).exists():
+            link.parent.mkdir(parents=True, exist_ok=True)
+            link.hardlink_to(self.root / link.name)
+
+
 class _Pages(BaseHTTPRequestHandler):
     """A pod's page is at its own name."""
 
@@ -63,7 +90,7 @@ class Node:
 
     def __init__(self, cluster: Cluster, root: Path, port: int) -> None:
         self._cluster, self._port, self._numbers = cluster, port, count()
-        self.tree, self._lock = SharedTree(root, CPUS, rapl=True), threading.Lock()
+        self.tree, self._lock = _RealTimeTree(root), threading.Lock()
         self.tree.exports_counters, self._free_cpus = True, deque(range(CPUS))
         self._pods: dict[bool, deque[tuple[str, str, str]]] = {True: deque(), False: deque()}
 
@@ -71,17 +98,12 @@ class Node:
         number = next(self._numbers)
         namespace, name = "hostile" if hostile else "shop", f"pod-{number}"
         page = {"metric": "items_total", "port": str(self._port), "path": "/hostile" if hostile else f"/{name}"}
-        goals = [
-            {"goal": "throughput", "target": "600", **page},
-            {"goal": "slowdown", "target": "20%"},
-            {"goal": "demand", "tolerance": "50%"},
-        ]
-        goal = goals[0 if hostile else number % len(goals)] if annotated else {}
+        goals = [{"goal": "throughput", "target": "600", **page}, {"goal": "slowdown", "target": "20%"}]
+        goal = goals[0 if hostile else number // 2 % len(goals)] if annotated else {}
         cgroup = self._cluster.add_pod(namespace, name, goal, "127.0.0.1")
         if annotated:
             with self._lock:
-                serves, cpus = goal["goal"] == "demand", [self._free_cpus.popleft()]
-                _Pages.programs[name] = self.tree.start(cgroup, cpus, duty=0.25 if serves else 1.0, serves=serves)
+                _Pages.programs[name] = self.tree.start(cgroup, [self._free_cpus.popleft()])
         if not hostile:
             self._pods[annotated].append((namespace, name, cgroup))
 
@@ -147,6 +169,10 @@ def main(seconds: int) -> bool:
         node.tree.put("etc/dvfsd/dvfsd.toml", f'{settings}[counters]\nsource = "{root}/perf.prom"')
         node.tree.advance(0.0)
 
+        run_time = stack.enter_context(
+            subprocess.Popen([sys.executable, "-c", _RUN_TIME, *node.tree.run_time_files])
+        )
+        stack.callback(run_time.kill)
         argv, bare_log = [sys.executable, "-m", "dvfsd", "--root", str(root), "run"], root / "bare"
         log = stack.enter_context((root / "log").open("w"))
         daemon = stack.enter_context(psutil.Popen(argv, env=os.environ | cluster.environment, stderr=log))
