@@ -117,6 +117,16 @@ class Workloads:
     def names(self) -> frozenset[str]:
         return frozenset(config.name for config in self.configs)
 
+    @cached_property
+    def priority_of(self) -> dict[str, int]:
+        """By name, for those that are running."""
+        return {workload.name: workload.config.priority for workload in self.running}
+
+    def ranks_alike(self, other: "Workloads") -> bool:
+        """Whether both have the same priorities, and every workload that is in both keeps its own."""
+        kept = all(other.priority_of.get(name, own) == own for name, own in self.priority_of.items())
+        return kept and self.priorities == other.priorities
+
     def ranks(self, priorities: Array) -> Array:
         """Maps priorities to ranks. One that has just been removed takes the rank of the next lower."""
         ranks: Array = np.negative(self.priorities[:-1]).searchsorted(-priorities)

@@ -126,6 +126,8 @@ class Goal(GoalKeys, ABC):
 
     def __init_subclass__(cls) -> None:
         if "name" in vars(cls):
+            if (other := GOALS.get(cls.name)) and other.__module__ != cls.__module__:
+                raise TypeError(f"{other.__module__} already has a goal {cls.name!r}; give this one another name")
             GOALS[cls.name] = cls
 
     def __init__(self, spec: GoalSpec, context: Context) -> None:

@@ -1,5 +1,6 @@
 """What may be written for `source` and `metric`."""
 
+import re
 from pathlib import Path
 from urllib.parse import urlsplit
 
@@ -82,7 +83,8 @@ def check_metric(spec: SourceSpec) -> None:
                 f"must name a {scheme} counter; {suggestion(spec.metric or '', DEVICE_COUNTERS[scheme])}"
             )
     elif spec.metric:
-        Selector(spec.metric)
+        # A glob's specifiers are filled in later, and any plain word will do for them here.
+        Selector(re.sub("%[ni]", "x", spec.metric))
     elif spec.histogram or is_url(spec.location):
         example = "http_request_duration_seconds" if spec.histogram else "frames_total"
         raise ValueError(f'is missing; add the name of the series, as in metric = "{example}"')

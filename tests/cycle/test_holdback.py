@@ -181,3 +181,16 @@ def test_a_change_of_one_target_keeps_the_other_workloads_saving(metered, restar
             cycle.reload(config(metered.root, text("400")))
     with seeded(metered, text("400")) as cycle:
         assert (before.keys(), per_item(cycle)) == ({"app", "other"}, {"app": before["app"]})
+
+
+def test_the_saving_is_measured_while_a_target_is_reloaded_each_second(metered):
+    texts = [
+        f'{HELD}cpus = "0"\n{THROUGHPUT.replace("500", target).replace("app", "other", 1)}cpus = "1"'
+        for target in ("300", "300.1")
+    ]
+    configurations = [config(metered.root, text) for text in texts]
+    with seeded(metered, texts[0]) as cycle:
+        while metered.now < 420:
+            cycle.reload(configurations[int(metered.now) % 2])
+            metered.play(cycle.step, 1, 1.0)
+        assert cycle.status()["saving"]["joules_per_item"].keys() == {"app", "other"}

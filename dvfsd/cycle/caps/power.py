@@ -44,15 +44,20 @@ class PowerCap:
         return self.ladder.ceilings_khz(self.law.setting.core)
 
     def take_over(self, old: "PowerCap") -> None:
-        """So that no cap lapses while this one learns. A new priority's work had priority 0 until now."""
+        """So that no cap lapses while this one learns, no work starts with more than it had."""
         old_khz = dict(zip(old.workloads.priorities, old.ceilings_khz.max(axis=1).tolist(), strict=True))
-        priorities = self.workloads.priorities
-        self._start(self.ladder.highest_within(np.array([old_khz.get(each, old_khz[0]) for each in priorities])))
+        most_khz = {priority: old_khz.get(priority, old_khz[0]) for priority in self.workloads.priorities}
+        before, after = old.workloads.priority_of, self.workloads.priority_of
+        # Work that no workload names has priority 0.
+        for name in before.keys() | after.keys():
+            priority = after.get(name, 0)
+            most_khz[priority] = min(most_khz[priority], old_khz[before.get(name, 0)])
+        self._start(self.ladder.highest_within(np.array(list(most_khz.values()))))
         # The rungs of a priority with no work cost nothing, which says nothing of the rungs above them.
-        self._climbing_s = _CLIMBING_S if len(priorities) > 1 else 0.0
+        self._climbing_s = _CLIMBING_S if len(most_khz) > 1 or len(old_khz) > 1 else 0.0
 
-    def retarget(self, workload: Workload) -> None:
-        self.workload, cap_watts = workload, workload.aim.goal.target or 0.0
+    def retarget(self, workload: Workload, workloads: Workloads) -> None:
+        self.workload, self.workloads, cap_watts = workload, workloads, workload.aim.goal.target or 0.0
         if self._reported and not 1 / TOLERANCE < cap_watts / self._reported_cap_watts < TOLERANCE:
             # What was found of another cap says nothing of this one.
             self._reported = None

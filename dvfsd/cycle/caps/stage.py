@@ -89,8 +89,8 @@ class Caps:
 
     def _power_cap(self, workload: Workload, observer: Observer, old: PowerCap | None) -> PowerCap:
         workloads = self._workloads
-        if old and old.workload.is_retargeted_as(workload) and old.workloads.priorities == workloads.priorities:
-            old.retarget(workload)
+        if old and old.workload.is_retargeted_as(workload) and workloads.ranks_alike(old.workloads):
+            old.retarget(workload, workloads)
             return old
         cap = PowerCap(workload, workloads, observer, self._backend.problems)
         if old:

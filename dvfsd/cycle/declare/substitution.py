@@ -31,7 +31,7 @@ def filled(aim: Aim, label: str) -> Aim:
         return fill(part[0], lambda word: _quoted(word, part[2][0], in_pattern=bool(part[1])))
 
     if is_url(source.location) and (authority := _AUTHORITY.match(source.location)):
-        rest = fill(source.location[authority.end() :], lambda word: quote(word, "@:", errors="surrogateescape"))
+        rest = fill(source.location[authority.end() :], _in_url)
         location = fill(authority[0], _bare) + rest
     else:
         location = fill(source.location, str)
@@ -42,6 +42,12 @@ def filled(aim: Aim, label: str) -> Aim:
 def _quoted(word: str, quotation_mark: str, *, in_pattern: bool) -> str:
     word = re.sub(r"[\\.+*?()|\[\]{}^$]", r"\\\g<0>", printable(word)) if in_pattern else printable(word)
     return word.replace("\\", "\\\\").replace(quotation_mark, f"\\{quotation_mark}")
+
+
+def _in_url(word: str) -> str:
+    if word in (".", ".."):
+        raise PresenceError(f"{word!r} cannot be part of a URL, since it would lead to another page")
+    return quote(word, "@:", errors="surrogateescape")
 
 
 def _bare(word: str) -> str:

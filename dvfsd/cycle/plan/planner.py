@@ -139,7 +139,8 @@ class Planner:
     def report(self, workload: Workload) -> Report:
         with self._contained(workload):
             if controller := self._controllers.get(workload.name):
-                return controller.goal.report()
+                report = controller.goal.report()
+                return report._replace(state=State(report.state))
         return Report(State.NO_DATA, "")
 
     def standing(self, workload: Workload) -> Standing:
