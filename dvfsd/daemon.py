@@ -1,4 +1,4 @@
-"""The cycle: declare, observe, believe and plan, cap, place, arbitrate, apply, report."""
+"""The cycle: declare, observe, believe and plan, cap, choose the means, place, arbitrate, apply, report."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -15,8 +15,10 @@ from dvfsd.core.errors import DvfsdError
 from dvfsd.cycle.apply import Applier, Mode
 from dvfsd.cycle.arbitrate import arbitrate
 from dvfsd.cycle.caps.stage import Caps
+from dvfsd.cycle.confinement import Confinement
 from dvfsd.cycle.declare.fitness import check_fitness
 from dvfsd.cycle.declare.roster import Roster
+from dvfsd.cycle.means.stage import Means
 from dvfsd.cycle.observe.host import Observer, Seen
 from dvfsd.cycle.observe.meter import Meter, Spent, Totals
 from dvfsd.cycle.pace import Pace
@@ -47,7 +49,7 @@ class Cycle:
         self._holdback = Holdback(backend, self.settle, seed)
         self.seen: Seen | None = None  # in the last step, if it had a sample to trust
         self._needs_decision = True  # something but a plan has changed since the last decision
-        self._saved_at = -math.inf
+        self._saved_at, self._confinement = -math.inf, Confinement()
 
     def __enter__(self) -> Self:
         self.backend.open()
@@ -88,6 +90,7 @@ class Cycle:
         else:
             self.pace.idle = False
             self.planner.fail_open(interrupted=True)
+        self._needs_decision |= self._means.observe(seen, now, review=self.pace.review, idle=self.pace.idle)
         self._decide_and_apply(now)
         if self.pace.review:
             self._review_host(now)
@@ -115,12 +118,14 @@ class Cycle:
 
     def set_mode(self, mode: Mode) -> None:
         self.applier.claim(self.workloads, mode)
+        self._means.pause(paused=mode is not Mode.STEERING)
         self._needs_decision = True
         if mode is not Mode.STEERING:
             # The next step may be seconds away, and until then nothing would raise a ceiling that a goal left.
             self.planner.fail_open()
         if mode is Mode.RELEASED:
             self._holdback.release()
+            self._decide_and_apply(self.pace.now)
 
     def report(self, workload: Workload) -> Report:
         """What its goal or its cap has to say."""
@@ -154,7 +159,9 @@ class Cycle:
         read_meter = pace.review or bool(self.workloads.power_caps) or self.planner.wants_meter(now)
         masks = [] if pace.idle else self.planner.count_on() + self.caps.count_on()
         count_on = np.logical_or.reduce(masks) if masks else None
-        return self.observer.observe(sample, applier.in_force, read_meter=read_meter, count_on=count_on)
+        return self.observer.observe(
+            sample, applier.in_force, self._means.speeds, read_meter=read_meter, count_on=count_on
+        )
 
     def _plan(self, seen: Seen) -> None:
         self.planner.observe(seen, idle=self.pace.idle)
@@ -165,11 +172,25 @@ class Cycle:
 
     def _decide_and_apply(self, now: float) -> None:
         """Most steps bring no new plan, cap or move, and then there is nothing to decide."""
-        decision, ceilings = None, self.caps.ceilings
-        if (plans := self.planner.take_new_plans()) or self._needs_decision:
-            claims = self._placement.place(self.seen, plans, ceilings.khz if ceilings else None)
-            decision, self._needs_decision = arbitrate(self.workloads, claims, ceilings), False
-        self.applier.apply(decision, now)
+        if not ((plans := self.planner.take_new_plans()) or self._needs_decision):
+            self.applier.apply(None, now)
+            return
+        ceilings = self.caps.ceilings
+        grants = self._means.wanted(plans, ceilings)
+        self._confine()
+        claims = self._placement.place(self.seen, plans, ceilings.khz if ceilings else None)
+        # The clocks come first, so that a CPU is fast again before a pool gives it back.
+        self.applier.apply(arbitrate(self.workloads, claims, ceilings), now)
+        self._means.granted(self.backend.scheduler.grant(grants))
+        self._needs_decision = self._confine()
+
+    def _confine(self) -> bool:
+        """Returns whether any program has gained or lost a clamp or a pool."""
+        before, self._confinement = self._confinement, self._means.confinement
+        if self._confinement != before:
+            self.observer.watches.confine(self._confinement)
+            self._placement.confine(self._confinement)
+        return self._confinement != before
 
     def _review_host(self, now: float) -> None:
         self.backend.review(now)
@@ -206,6 +227,7 @@ class Cycle:
             self.pace.idle,
             self.caps.celsius,
             self.observer.delivery,
+            self._means,
         )
 
     def _next_step(self) -> float:
@@ -215,7 +237,9 @@ class Cycle:
             return self.pace.when_released(interval_s, block.next_edge if block else math.inf)
         if self.pace.idle:
             return self.pace.when_idle(interval_s, polls_urls=self.planner.polls_urls)
-        wait_s = min(self.planner.wait_s(self.pace.now), self.caps.wait_s(), self._placement.wait_s())
+        wait_s = min(
+            self.planner.wait_s(self.pace.now), self.caps.wait_s(), self._placement.wait_s(), self._means.wait_s()
+        )
         return self.pace.now + (wait_s if wait_s < math.inf else interval_s)
 
     def _save(self) -> None:
@@ -236,6 +260,7 @@ class Cycle:
         self.planner, self.seen = Planner(self.backend, self.observer), None
         self.roster.use(self.observer.watches)
         self._placement = Placement(self.workloads, None)
+        self._means, self._confinement = Means(self.backend, self.planner.need), Confinement()
         self._configure()
 
     def _configure(self) -> None:
@@ -248,6 +273,8 @@ class Cycle:
         self.planner.steer(workloads)
         self.caps.cover(workloads, self.observer)
         self._placement = Placement(workloads, self._placement)
+        self._placement.confine(self._confinement)
+        self._means.follow(workloads, self.config)
         self.reporter.ledger.split_among(workloads, self.observer.meter.power)
         self.set_mode(self.applier.mode)
 

@@ -26,6 +26,7 @@ class Balance:
         self.by_cpu_deviation = 1.0  # the standard deviation of one of those
         self.usual = 0.0  # their sum
         self.servers = float(cpus)  # how many CPUs share the load, in effect
+        self.most_servers = cpus  # fewer while it is confined to a pool
         self.burstiness = 1.0  # the standard deviation of one CPU's load, from step to step
         self.calm_s = 0.0  # since some CPU's load last jumped
         self._age_s = 0.0
@@ -42,7 +43,7 @@ class Balance:
         before, self._last_means = means if self._last_means is None else self._last_means, means
         self._sum_of_squares += weight * (float(means.dot(before)) - self._sum_of_squares)
         self._square_of_sum += weight * (float(np.add.reduce(means) * np.add.reduce(before)) - self._square_of_sum)
-        self.servers = clamp(self._square_of_sum / (self._sum_of_squares + 1e-12), 1.0, len(means))
+        self.servers = clamp(self._square_of_sum / (self._sum_of_squares + 1e-12), 1.0, self.most_servers)
         if steps > 1:
             variance = (float(np.vdot(loads, loads)) - steps * float(means.dot(means))) / (steps - 1)
             self._variance += weight * (variance - self._variance)

@@ -99,6 +99,13 @@ class PowerModel:
                 busy_watts[..., indices], idle_watts[..., indices] = _interpolate(table, khz[..., indices])
         return idle_watts, busy_watts - idle_watts
 
+    def added_watts(self, clocks: Array) -> Array:
+        """What work adds to one CPU at those shares of the top step, on a host whose CPUs are all alike."""
+        policy = self._topology.policies[0]
+        busy_watts, idle_watts = self.at(policy, clocks * policy.steps_khz[-1])
+        added: Array = busy_watts - idle_watts
+        return added
+
     def watts(self, busy: Array, khz: Array) -> Array:
         """Each policy's power at a utilisation and a frequency, with policies on the last axis."""
         idle_watts, active_watts = self.parts(khz)

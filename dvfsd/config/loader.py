@@ -18,12 +18,14 @@ from dvfsd.core.errors import ConfigError
 from dvfsd.core.logs import printable
 from dvfsd.core.program import WAYS
 from dvfsd.core.readings import Sensors, SourceSpec
+from dvfsd.core.scheduler import STEERS
 from dvfsd.goals import GoalSpec
 from dvfsd.inputs.document import Section, flag, list_of, one_of, text
 from dvfsd.sources.spec import CONTAINER_LOG
 
 MOST_WORKLOADS = 256
 _HOLDBACK = replace(units.PERCENT, most=0.3, example='"2%"')
+_MOST_POOLED = replace(units.PERCENT, least=0.0, most=1.0, example='"50%"')
 _INTERVAL_S = replace(units.DURATION_S, least=0.02, most=5.0, example='"100ms"')
 _LAG_S = replace(units.DURATION_S, least=0.0, most=10.0, example='"1s"')
 
@@ -70,6 +72,10 @@ def _extended(before: Config, top: Section, drop_in: str | None) -> Config:
         workload = replace(read_workload(section, printable(usual)), origin=section.place)
         if other := workloads.get(workload.name):
             section.complain("name", f"{other.name!r} is already in use, in {other.origin}; give each its own")
+        if STEERS[workload.steer or "clocks"] and (not workload.program or workload.aim.caps_power):
+            section.complain(
+                "steer", "is for a program with a goal other than power; name a unit, cgroup or container"
+            )
         workloads[workload.name] = workload
     if len(workloads) > MOST_WORKLOADS >= len(before.workloads):
         top.complain("workload", f"there are more than {MOST_WORKLOADS}; merge those with the same goal")
@@ -88,6 +94,8 @@ def _extended(before: Config, top: Section, drop_in: str | None) -> Config:
         counters=read_counters(top.table("counters")) or before.counters,
         holdback=top.get("holdback", _HOLDBACK, before.holdback),
         presence=top.get("presence", one_of(WAYS), before.presence),
+        steer=top.get("steer", one_of(STEERS), before.steer),
+        most_pooled=top.get("most_pooled", _MOST_POOLED, before.most_pooled),
         sensors=_read_sensors(top.table("sensors"), before.sensors),
     )
 
@@ -106,6 +114,7 @@ def read_workload(section: Section, default_name: str, *, simulated: bool = Fals
         uncore=section.get("uncore", flag, False),
         cgroup=section.get("cgroup", _cgroup, None),
         priority=section.get("priority", _priority, 0),
+        steer=section.get("steer", one_of(STEERS), None),
     )
     aims = filter(None, (aim, workload.battery_aim))
     if workload.uncore and not any(GOAL_KEYS[each.goal.name].steers_uncore for each in aims):

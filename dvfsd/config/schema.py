@@ -56,6 +56,7 @@ class Tenant:
     uid: int | None = None  # of a user, who may see the workload's status
     namespace: str | None = None
     pod: str | None = None
+    request_cpus: float = field(default=0.0, repr=False)  # what a pod has asked the cluster for
 
 
 @dataclass(frozen=True)
@@ -71,6 +72,7 @@ class WorkloadConfig:
     pid: int | None = field(default=None, repr=False)  # of a command, which is a program with its descendants
     priority: int = field(default=0, repr=False)
     container: str | None = field(default=None, repr=False)
+    steer: str | None = field(default=None, repr=False)  # None takes the configuration's
     tenant: Tenant | None = field(default=None, repr=False)
     origin: str = field(default="", repr=False, compare=False)  # where it is written, for errors
 
@@ -134,6 +136,8 @@ class Config:
     kubernetes: Tenancy | None = None
     token_file: str | None = None  # whoever presents its token gets the tenants' metrics
     public_metrics: bool = False  # everyone does
+    steer: str = "clocks"  # for each workload that does not say
+    most_pooled: float = 0.75  # the share of the CPUs that may be in pools
 
     @property
     def effective_workloads(self) -> tuple[WorkloadConfig, ...]:

@@ -18,6 +18,7 @@ from dvfsd.core.readings import (
     SourceSpec,
     UncoreState,
 )
+from dvfsd.core.scheduler import Scheduler
 from dvfsd.core.topology import Band, Topology
 
 
@@ -31,6 +32,9 @@ class Backend(Protocol):
 
     @property
     def programs(self) -> Programs: ...
+
+    @property
+    def scheduler(self) -> Scheduler: ...
 
     def open(self) -> None:
         """Find the policies. Changes no setting, except to undo an earlier crash."""

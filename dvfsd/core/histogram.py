@@ -46,13 +46,37 @@ def quantile_s(bounds_s: Sequence[float], shares: Sequence[float], tail_share: f
     return bounds_s[k - 1] + (bounds_s[k] - bounds_s[k - 1]) * min(inside, 1.0)
 
 
+class RecentLatencies:
+    """A histogram in which each request fades over `memory_s`."""
+
+    def __init__(self, memory_s: float) -> None:
+        self._memory_s = memory_s
+        self.bounds_s: tuple[float, ...] = ()
+        self._slower, self._count = np.zeros(0), 0.0
+
+    @property
+    def shares(self) -> list[float]:
+        """Of the requests, that were slower than each bound."""
+        shares: list[float] = (self._slower / self._count).tolist()
+        return shares
+
+    def add(self, seconds: float, reading: Reading) -> None:
+        """`reading` has counted some requests, and comes `seconds` after the last."""
+        if reading.bounds_s != self.bounds_s:
+            self.bounds_s, self._slower, self._count = reading.bounds_s, np.zeros(len(reading.slower)), 0.0
+        keep = self._memory_s / (self._memory_s + seconds)
+        self._slower = keep * self._slower + reading.slower
+        self._count = keep * self._count + reading.total
+
+    def quantile_s(self, tail_share: float) -> float | None:
+        return quantile_s(self.bounds_s, self.shares, tail_share) if self.bounds_s else None
+
+
 class LateCounter:
     """Counts late requests. The shape that splits the target's bucket comes from the last minute."""
 
     def __init__(self, target_s: float) -> None:
-        self._target_s = target_s
-        self._bounds_s: tuple[float, ...] = ()
-        self._slower, self._count, self._updated_at = np.zeros(0), 0.0, 0.0
+        self._target_s, self._recent, self._updated_at = target_s, RecentLatencies(MINUTE_S), 0.0
 
     def late(self, reading: Reading, now: float) -> float:
         """How many of the reading's requests were slower than the target."""
@@ -61,16 +85,11 @@ class LateCounter:
         k = bisect_left(reading.bounds_s, self._target_s * (1 - 1e-9))
         if k == len(reading.bounds_s) or reading.bounds_s[k] <= self._target_s * (1 + 1e-9):
             return reading.slower[min(k, len(reading.slower) - 1)]
-        if reading.bounds_s != self._bounds_s:
-            self._bounds_s, self._slower, self._count = reading.bounds_s, np.zeros(len(reading.slower)), 0.0
-        keep, self._updated_at = math.exp(min(self._updated_at - now, 0.0) / MINUTE_S), now
-        self._slower = keep * self._slower + reading.slower
-        self._count = keep * self._count + reading.total
-
-        shares = (self._slower / self._count).tolist()
+        self._recent.add(max(now - self._updated_at, 0.0), reading)
+        shares, self._updated_at = self._recent.shares, now
         usually_inside = (shares[k - 1] if k else 1.0) - shares[k]
         inside = (reading.slower[k - 1] if k else reading.total) - reading.slower[k]
         if usually_inside <= 0 or inside <= 0:
             return reading.slower[k]
-        split = (slower_share(self._bounds_s, shares, self._target_s) - shares[k]) / usually_inside
+        split = (slower_share(reading.bounds_s, shares, self._target_s) - shares[k]) / usually_inside
         return float(reading.slower[k] + inside * split)

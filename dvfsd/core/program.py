@@ -7,6 +7,8 @@ from typing import Literal, NamedTuple, Protocol, TypeAlias
 from dvfsd.core.arrays import Array
 
 WAYS = ("auto", "perf", "threads")
+# A further way, which gives only a program's whole CPU time. It is enough for one that has a clamp or a pool.
+TOTAL = "total"
 
 
 class Name(NamedTuple):
@@ -77,7 +79,7 @@ class Programs(Protocol):
         """
 
     def watch(self, place: Place, way: str) -> Watch:
-        """On the present topology. `way` is one of WAYS. Raises PresenceError."""
+        """On the present topology. `way` is one of WAYS, or TOTAL. Raises PresenceError."""
 
     def overhead_s(self) -> Array:
         """Each CPU's time in the last sample that was no program's: interrupts, and dvfsd itself."""

@@ -30,6 +30,9 @@ class Policy:
     base_khz: int = 0  # the highest clock without turbo; 0 if unknown
     eager: bool = False  # its governor must be taken to serve the slowest requests at the top step
     tied_cpus: tuple[int, ...] = ()  # hardware runs these at its clock, or it at theirs, whichever is higher
+    node: int = 0  # of NUMA
+    threads_per_core: int = 1
+    capacity: int = 0  # as the scheduler rates one of its CPUs; 0 if unknown
 
 
 class Band(NamedTuple):

@@ -47,6 +47,11 @@ class Workload:
         """Whether it is a request server, whose work wakes on any idle CPU and waits for no other CPU's."""
         return GOAL_KEYS[self.aim.goal.name].reads == "histogram"
 
+    @property
+    def reads_cpu_counters(self) -> bool:
+        """Whether its source is the CPUs' hardware counters, of which its part depends on where it runs."""
+        return bool(self.aim.source and self.aim.source.location.startswith("perf:"))
+
     def is_retargeted_as(self, other: "Workload") -> bool:
         """Whether that has the same aim in the same place, but for its target."""
         own, theirs = ((w.place, w.policies, w.uncores, w.levels, w.aim.untargeted) for w in (self, other))

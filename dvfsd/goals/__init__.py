@@ -6,9 +6,33 @@ Every module here whose name has no leading underscore is loaded, and its Goal i
 import pkgutil
 from importlib import import_module
 
-from dvfsd.goals._base import GOALS, Context, Goal, GoalKeys, GoalSpec, Observation, Rates, Report, State, Wake
+from dvfsd.goals._base import (
+    GOALS,
+    Context,
+    Goal,
+    GoalKeys,
+    GoalSpec,
+    Need,
+    Observation,
+    Rates,
+    Report,
+    State,
+    Wake,
+)
 
-__all__ = ["GOALS", "Context", "Goal", "GoalKeys", "GoalSpec", "Observation", "Rates", "Report", "State", "Wake"]
+__all__ = [
+    "GOALS",
+    "Context",
+    "Goal",
+    "GoalKeys",
+    "GoalSpec",
+    "Need",
+    "Observation",
+    "Rates",
+    "Report",
+    "State",
+    "Wake",
+]
 
 for _module in pkgutil.iter_modules(__path__):
     if not _module.name.startswith("_"):

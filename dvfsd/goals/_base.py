@@ -82,6 +82,15 @@ class Wake(NamedTuple):
     )
 
 
+class Need(NamedTuple):
+    """What a goal knows of the CPUs that its program needs, for sizing a pool."""
+
+    # The CPUs at the top step that would keep the promise. It is None unless the goal would see the effect of
+    # having fewer CPUs than threads, and could make up for that with a faster clock.
+    work_cpus: float | None = None
+    serves_arrivals: bool = True  # its work arrives whatever its speed, so it holds CPUs longer when it is slowed
+
+
 class State(enum.StrEnum):
     STARTING = "starting"
     MET = "met"
@@ -103,6 +112,7 @@ class Report(NamedTuple):
     attainment: float | None = None  # 1 or more when the goal is met
     estimates: Mapping[str, tuple[float, float]] = {}  # each with its standard deviation
     monitor: InnovationMonitor | None = None
+    evidence: str = ""  # the sentence of `reason`, if any, that holds even while its plan is not in force
 
 
 class GoalKeys:
@@ -148,6 +158,9 @@ class Goal(GoalKeys, ABC):
 
     def wake(self) -> Wake:
         return Wake(self.interval_s)
+
+    def need(self) -> Need:
+        return Need(None, self.follows_load)
 
     def rest(self, seen: Observation) -> Plan:
         """Called in place of `believe`, `plan` and `wake` while the host is idle, and steps are far apart."""

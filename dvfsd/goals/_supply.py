@@ -45,6 +45,11 @@ class Supply:
         """The busiest CPU's utilisation of late."""
         return self._busy.mean
 
+    @property
+    def load(self) -> float:
+        """The CPUs that a program has kept busy of late."""
+        return self._load.mean
+
     def update(self, now: float, seconds: float, busy: float, load: float, reading: Reading | None) -> None:
         """`busy` is the busiest CPU's share, and `load` a program's whole share, wherever it ran."""
         # A thread that moves is split between two CPUs for a step, and neither looks fully busy.

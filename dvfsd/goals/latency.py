@@ -11,12 +11,12 @@ from dvfsd.beliefs.latencies import Latencies
 from dvfsd.beliefs.queueing import mean_wait
 from dvfsd.beliefs.tail import OUTSIDE
 from dvfsd.core.arrays import Array, clamp
-from dvfsd.core.histogram import LateCounter
+from dvfsd.core.histogram import LateCounter, RecentLatencies
 from dvfsd.core.horizons import MINUTE_S, Average
 from dvfsd.core.plan import Plan
 from dvfsd.core.readings import SATURATED, Reading
 from dvfsd.core.units import DURATION_S, FRACTION, percent
-from dvfsd.goals._base import Context, GoalSpec, Observation, Report, State
+from dvfsd.goals._base import Context, GoalSpec, Need, Observation, Report, State
 from dvfsd.goals._error_budget import ErrorBudget
 from dvfsd.goals._plan import CAUTION, SETTLED_S
 from dvfsd.goals._service import LOADS, Service
@@ -45,6 +45,7 @@ class Latency(Service):
         if self._belief.tail.share != self._budget:
             self._belief = context.beliefs.renew(Latencies, self._budget)
         self._account, self._late = ErrorBudget(self._budget), Average(MINUTE_S / 2)
+        self._recent = RecentLatencies(self._late.memory_s)
         self._unread_s = 0.0  # since the source last counted a request
         self._requests = 0.0  # since the last review
         self._saturated = False  # some CPU was, throughout the last review
@@ -55,7 +56,7 @@ class Latency(Service):
     def retarget(self, target: float) -> None:
         if target < self.target:
             # Requests that were within the old target are no evidence for a tighter one.
-            self._late = Average(self._late.memory_s)
+            self._late, self._recent = Average(self._late.memory_s), RecentLatencies(self._late.memory_s)
             self._account.forfeit_credit()
         self.target, self._counter = target, LateCounter(target)
         # A burst that passes within the target makes nobody late.
@@ -71,6 +72,11 @@ class Latency(Service):
 
     def expected_load(self) -> float:
         return (self.load.level + self.margin()) / self.balance.servers
+
+    def need(self) -> Need:
+        # While requests are late, a queue in a pool may be the cause.
+        is_sure = self._belief.tail.ready and self._account.budgets > 0
+        return Need(max(self.load.level, 0.0) + self.load.deviation(self.interval_s) if is_sure else None)
 
     def work_done(self, samples: Samples) -> tuple[float, float]:
         if self._given_s is not None:
@@ -103,6 +109,7 @@ class Latency(Service):
         seconds, self._unread_s, self._given_s = self._unread_s, 0.0, reading.quantile_s
         if reading.quantile_s is None:
             late = self._counter.late(reading, now)
+            self._recent.add(seconds, reading)
         else:
             late = reading.total * float(self._late_share(max(reading.quantile_s, 1e-12)))
         self._late.add(seconds, late, reading.total)
@@ -178,16 +185,16 @@ class Latency(Service):
         reason = f"{spent}{self._response(state)}."
         if self._given_s is not None:
             attainment = min(self.target / max(self._given_s, 1e-12), _MOST_ATTAINMENT)
-            return Report(state, reason, self._given_s, attainment)
-        attainment = (1 - late) / (1 - self._budget)
+            return Report(state, reason, self._given_s, attainment, evidence=f"{spent}.")
+        attainment, measured_s = (1 - late) / (1 - self._budget), self._recent.quantile_s(self._budget)
         if not tail.ready:
-            return Report(state, reason, None, attainment)
+            return Report(state, reason, measured_s, attainment, evidence=f"{spent}.")
         estimates = {
             "quantile_seconds": tail.estimate,
             "request_cpu_seconds": self._belief.request_time.estimate,
             "outside_seconds": (float(tail.x[OUTSIDE]), math.sqrt(tail.P[OUTSIDE, OUTSIDE])),
         }
-        return Report(state, reason, tail.estimate[0], attainment, estimates, tail.innovations.monitor())
+        return Report(state, reason, measured_s, attainment, estimates, tail.innovations.monitor(), f"{spent}.")
 
     def _response(self, state: State) -> str:
         if self.throttled:

@@ -12,7 +12,7 @@ from dvfsd.core.horizons import MINUTE_S, Average, relaxed_s
 from dvfsd.core.plan import OPEN, Plan
 from dvfsd.core.readings import SATURATED, TOLERANCE, Reading
 from dvfsd.core.units import RATE_PER_S
-from dvfsd.goals._base import Context, Goal, GoalSpec, Observation, Report, State, Wake
+from dvfsd.goals._base import Context, Goal, GoalSpec, Need, Observation, Report, State, Wake
 from dvfsd.goals._plan import (
     BARRED,
     OPTIMISM,
@@ -124,6 +124,11 @@ class Throughput(Goal):
         if self._supply.testing or not self._speed.counting:
             return Wake(self.interval_s)
         return self._wake
+
+    def need(self) -> Need:
+        if self._supply.starved or not self._speed.counting:
+            return super().need()
+        return Need(self._supply.load * self.target / self._speed.top_rate, serves_arrivals=False)
 
     def rest(self, seen: Observation) -> Plan:
         self._measure(seen)
@@ -246,4 +251,5 @@ class Throughput(Goal):
         else:
             state, reason = State.MISSED, f"The rate has dropped to {show(rate)}, so the clock is rising."
         estimates = speed.estimates(self.levels, self.setting.core)
-        return Report(state, reason, *measured, estimates, speed.item_noise.innovations.monitor())
+        evidence = f"It does {show(rate)}."
+        return Report(state, reason, *measured, estimates, speed.item_noise.innovations.monitor(), evidence)

@@ -32,6 +32,7 @@ from dvfsd.linux.knobs.steered import Mode
 from dvfsd.linux.knobs.steering import Steering
 from dvfsd.linux.policies import discover, why_no_cpufreq
 from dvfsd.linux.programs.finder import LinuxPrograms
+from dvfsd.linux.scheduler.controls import LinuxScheduler
 from dvfsd.linux.sensors import power_supply
 from dvfsd.linux.sensors.boost import BoostWatch
 from dvfsd.linux.sensors.busy_clock import BusyClock, find_counters
@@ -72,6 +73,7 @@ class LinuxBackend:
         self._instruments, self._boost = Instruments(sysfs, self.problems), BoostWatch()
         self._steering = Steering(sysfs, self.problems, dry_run=dry_run)
         self.programs = LinuxPrograms(sysfs, lambda: self._stat.interrupts_s())
+        self.scheduler = LinuxScheduler(sysfs, self.programs.cgroups, self._steering.journal, self.problems)
         self._said: set[str] = set()
         self._held, self._readers = ExitStack(), ExitStack()
         self._perf_sources: WeakSet[PerfSource | Pmu] = WeakSet()
@@ -152,6 +154,7 @@ class LinuxBackend:
 
     def review(self, now: float) -> None:
         self.programs.review(now)
+        self.scheduler.forget_all_but(self.programs.watched)
         self._instruments.review(now)
         due = self._hotplug is not None and self._hotplug.happened()
         if now - self._looked_at >= _POLL_S:
@@ -278,6 +281,7 @@ class LinuxBackend:
             self.topology = Topology(policies, uncore_steps)
         self._cpus_without_policy = not found or len(read_cpus(sysfs, f"{CPU}/online")) > len(self.topology.cpus)
         steering.use({each.domain.folder: each.policy.steps_khz for each in found}, uncores)
+        self.scheduler.use([each.domain.folder for each in found], frozenset(self.topology.cpus.tolist()))
         for guess in sorted({guess for each in found for guess in guesses(each.domain)} - self._said):
             self._said.add(guess)
             log.info("%s", guess)

@@ -1,6 +1,7 @@
 """Lists of CPUs, and the folders of their clocks."""
 
 import errno
+import os
 import re
 from functools import lru_cache
 
@@ -18,6 +19,22 @@ def read_cpus(sysfs: Sysfs, path: str) -> frozenset[int]:
         return _parsed((sysfs.read(path) or "").partition("\n")[0])
     except ValueError:
         return frozenset()
+
+
+def thread_affinity(sysfs: Sysfs, tid: int) -> frozenset[int]:
+    """The CPUs that a thread may run on. Empty if it has ended."""
+    if sysfs.is_this_host:
+        try:
+            return frozenset(os.sched_getaffinity(tid))
+        except OSError:
+            return frozenset()
+    found = re.search(r"Cpus_allowed_list:\s*([\d,-]+)", sysfs.read(f"proc/{tid}/task/{tid}/status") or "")
+    return _parsed(found[1]) if found else frozenset()
+
+
+def numa_node(sysfs: Sysfs, cpu: int) -> int:
+    names = (re.fullmatch(r"node(\d+)", name) for name in sysfs.names(f"{CPU}/cpu{cpu}"))
+    return next((int(name[1]) for name in names if name), 0)
 
 
 def policy_folders(sysfs: Sysfs) -> dict[int, str]:

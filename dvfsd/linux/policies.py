@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from dvfsd.core.topology import Policy
 from dvfsd.linux.bounds import NO_CEILING, P_STATE_KHZ
-from dvfsd.linux.cpus import policy_folders, read_cpus
+from dvfsd.linux.cpus import numa_node, policy_folders, read_cpus
 from dvfsd.linux.knobs import governors
 from dvfsd.linux.knobs.domain import Domain
 from dvfsd.linux.sysfs import CPU, Sysfs
@@ -90,6 +90,9 @@ def _describe(
         base_khz=domain.bounds.base_khz,
         eager=governors.is_eager(sysfs, domain),
         tied_cpus=tuple(sorted((siblings | read_cpus(sysfs, f"{folder}/freqdomain_cpus")) - members)),
+        node=numa_node(sysfs, min(cpus)),
+        threads_per_core=max(len(siblings), 1),
+        capacity=sysfs.number(f"{CPU}/cpu{min(cpus)}/cpu_capacity") or 0,
     )
 
 

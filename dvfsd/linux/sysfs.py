@@ -8,7 +8,7 @@ from pathlib import Path
 
 from dvfsd.core.errors import KernelFileError, reason
 
-CPU = "sys/devices/system/cpu"
+CPU, CGROUP = "sys/devices/system/cpu", "sys/fs/cgroup"
 _PAGE_BYTES, _MOST_BYTES = 4096, 2**18
 
 
@@ -75,6 +75,11 @@ class Sysfs:
     def read(self, path: str) -> str | None:
         return self.read_bytes(path).decode(errors="replace").strip() or None
 
+    def line(self, path: str) -> str | None:
+        """The first, which may be empty. None if the file is not there."""
+        data = self.read_bytes(path)
+        return data.decode(errors="replace").partition("\n")[0].strip() if data or self.exists(path) else None
+
     def word(self, path: str) -> str | None:
         words = self.read_bytes(path).split(None, 1)
         return words[0].decode(errors="replace") if words else None
@@ -115,13 +120,17 @@ class Sysfs:
         try:
             descriptor = self.open(path, os.O_WRONLY)
             try:
-                os.write(descriptor, f"{value}\n".encode())
+                self.write_open(descriptor, path, value)
             finally:
                 os.close(descriptor)
         except OSError as error:
             raise KernelFileError(
                 f"cannot write {value} to {self._prefix}{path}: {reason(error)}", error.errno
             ) from error
+
+    def write_open(self, descriptor: int, path: str, value: object) -> None:
+        """Every write to the kernel goes through here. `path` is that of the open file. Raises OSError."""
+        os.write(descriptor, f"{value}\n".encode())
 
 
 class Gauges:

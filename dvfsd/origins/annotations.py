@@ -43,7 +43,8 @@ def pod_goal(pod: Message, rules: Tenancy, inbox: Inbox, *, allows_loopback: boo
     if has_page and aim.source:
         source = replace(aim.source, location="its page", metric=_metric(given), poll_s=POLL_S)
         aim, page = replace(aim, source=source), _page(pod, source, allows_loopback)
-    tenant = Tenant("kubernetes", Name("pod", _cgroup_id(pod)), namespace=pod["namespace"], pod=pod["name"])
+    program = Name("pod", _cgroup_id(pod))
+    tenant = Tenant("kubernetes", program, None, pod["namespace"], pod["name"], pod["request_cpus"])
     name = f"pod/{pod['namespace']}/{pod['name']}"
     return PodGoal(WorkloadConfig(name, aim, priority=pod["priority"], tenant=tenant), page)
 

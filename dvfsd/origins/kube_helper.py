@@ -45,10 +45,19 @@ def summary(pod: dict[str, Any]) -> Message | None:
         "named_port": ports.get(annotations.get(f"{PREFIX}port", "").strip()),
         "static_hash": annotations.get("kubernetes.io/config.mirror", "")[:_MOST_CHARACTERS],
         "priority": spec.get("priority", 0),
+        "request_cpus": _request_cpus(spec) or sum(map(_request_cpus, spec.get("containers", ()))),
         "on_host_network": spec.get("hostNetwork", False),
         "ip": status.get("podIP"),
         "host_ips": [status.get("hostIP"), *(each["ip"] for each in status.get("hostIPs", ()))],
     }
+
+
+def _request_cpus(holder: dict[str, Any]) -> float:
+    """Of a pod or a container. The API server gives a request in whole CPUs or in thousandths."""
+    text = str(((holder.get("resources") or {}).get("requests") or {}).get("cpu", ""))
+    if not (digits := text.removesuffix("m")).isdecimal():
+        return 0.0
+    return int(digits) / (1000 if text.endswith("m") else 1)
 
 
 class Cluster:

@@ -92,12 +92,13 @@ class Ledger:
         steps, self._queue = self._queue, []
         seconds = np.array([step.sample.seconds for step in steps])
         idle_watts, active_watts = self._power.parts(np.array([step.sample.khz for step in steps]))
-        busy_joules = self._topology.per_cpu(active_watts) * seconds[:, None]  # [step, CPU]
+        active_watts = self._topology.per_cpu(active_watts)
+        busy_joules = active_watts * seconds[:, None]  # [step, CPU]
         rest = np.array([step.presence.shares[-1] if step.presence else step.sample.busy for step in steps])
         own_joules, own_s = np.zeros((2, len(self._rows)))
-        for step, step_s, joules in zip(steps, seconds.tolist(), busy_joules, strict=True):
+        for step, step_s, watts in zip(steps, seconds.tolist(), active_watts, strict=True):
             if step.presence:
-                own_joules += step.presence.shares.dot(joules)[self._rows] / self._sharers
+                own_joules += step_s * step.active_watts(self._power, watts)[self._rows] / self._sharers
                 own_s += step_s * step.presence.cpus[self._rows] / self._sharers
         idle_joules = seconds @ idle_watts @ self._topology.sizes
         weights = np.concatenate([own_joules, self._split @ np.add.reduce(rest * busy_joules), [idle_joules]])

@@ -14,6 +14,7 @@ from dvfsd.core.units import FREQUENCY_KHZ
 from dvfsd.cycle.apply import Mode
 from dvfsd.cycle.arbitrate import Decision
 from dvfsd.cycle.caps.stage import Ceilings
+from dvfsd.cycle.means.stage import Means
 from dvfsd.cycle.observe.delivery import Delivery
 from dvfsd.cycle.place.sharing import Occupancy
 from dvfsd.cycle.standing import Standing
@@ -34,6 +35,7 @@ class Situation(NamedTuple):
     idle: bool
     celsius: float | None
     delivery: Delivery
+    means: Means
 
 
 class Hindrances:

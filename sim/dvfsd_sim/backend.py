@@ -20,11 +20,13 @@ from dvfsd.core.readings import (
     SourceSpec,
     UncoreState,
 )
+from dvfsd.core.scheduler import Grants
 from dvfsd.core.topology import EAGER_GOVERNORS, Band, Policy, Topology
 from dvfsd_sim.kernel import KERNEL_GOVERNORS, TICK_S, Schedutil
 from dvfsd_sim.plant import Plant
 from dvfsd_sim.programs import SimPrograms
 from dvfsd_sim.scenario import Scenario
+from dvfsd_sim.scheduler import SimScheduler
 from dvfsd_sim.shared import SharedPlant, make_plant
 from dvfsd_sim.sources import AppSource, PlantCounters
 
@@ -46,7 +48,7 @@ class SimBackend:
     def __init__(self, scenario: Scenario, seed: int = 0, *, dry_run: bool = False, scored: bool = False) -> None:
         self.dry_run, self.problems = dry_run, Problems()
         self.plant = make_plant(scenario, seed, scored=scored)
-        self.programs = SimPrograms(self.plant)
+        self.programs, self.scheduler = SimPrograms(self.plant), SimScheduler(self.plant)
         self.topology = Topology(
             [
                 Policy(
@@ -87,6 +89,9 @@ class SimBackend:
             wanted = [
                 a if claimed else b for a, b, claimed in zip(wanted, self._own(plant), self._claimed, strict=True)
             ]
+        if isinstance(plant, SharedPlant) and plant.scenario.has_clamps:
+            clamped = zip(wanted, plant.domains, plant.clamps(), strict=True)
+            wanted = [min(level, domain.at_or_above(clamp * domain.khz[-1])) for level, domain, clamp in clamped]
         return [min(max(level, low), high) for level, (low, high) in zip(wanted, self._limits, strict=True)]
 
     def open(self) -> None:
@@ -95,6 +100,7 @@ class SimBackend:
     def close(self) -> None:
         self.claim(np.zeros(len(self._claimed), dtype=bool))
         self.apply_uncore({})
+        self.scheduler.grant(Grants())
 
     def claim(self, policies: Array, capping: Array | None = None) -> None:
         self._claimed = [bool(wanted) and not self.dry_run for wanted in policies]

@@ -3,6 +3,7 @@
 from bisect import bisect_left
 from dataclasses import replace
 
+from dvfsd.core.scheduler import STEERS
 from dvfsd.goals import GoalSpec
 from dvfsd_sim.compare import Comparison, play_dvfsd, play_rival
 from dvfsd_sim.kernel import KERNEL_GOVERNORS
@@ -12,7 +13,7 @@ from dvfsd_sim.scenario import Program, Scenario
 from dvfsd_sim.score import Score, score
 from dvfsd_sim.shared import SharedPlant, Tenant, make_plant
 
-ON_CPUS = "goals on cpus"
+ON_CPUS, BY_CLOCKS = "goals on cpus", 'steer = "clocks"'
 _BYSTANDER_PERCENT = 2.0
 
 
@@ -40,6 +41,9 @@ def compare_shared(scenario: Scenario, seed: int = 0) -> Comparison:
     host, config = plants[scenario.governor], scenario.config()
     on_cpus = replace(config, workloads=tuple(replace(workload, unit=None) for workload in config.workloads))
     plants[ON_CPUS] = play_dvfsd(scenario, seed, on_cpus)[0]
+    if any(STEERS[workload.steer or config.steer] for workload in config.workloads):
+        workloads = tuple(replace(workload, steer="clocks") for workload in config.workloads)
+        plants[BY_CLOCKS] = play_dvfsd(scenario, seed, replace(config, workloads=workloads))[0]
     if not _cap(scenario):
         plants["best fixed"] = _best_fixed(scenario, seed, host)
     promises = {name: promises_of(each, host) for name, each in plants.items()}

@@ -6,7 +6,7 @@ from fnmatch import fnmatchcase
 import numpy as np
 
 from dvfsd.core.arrays import Array
-from dvfsd.core.program import Name, Place, Usage, Watch
+from dvfsd.core.program import TOTAL, Name, Place, Usage, Watch
 from dvfsd_sim.plant import Plant
 from dvfsd_sim.shared import SharedPlant
 
@@ -30,6 +30,8 @@ class SimPrograms:
     def watch(self, place: Place, way: str) -> Watch:
         if not (tenant := self._tenants.get(place.path)):
             return _Watch("perf", lambda: np.array(self._plant.busy_s), lambda seconds: seconds)
+        if way == TOTAL:
+            return _Watch(way, tenant.thread_s.copy, None)
         if way == "perf":
             return _Watch(way, tenant.cpu_s.copy, lambda seconds: seconds)
         # As in /proc, all of a thread's new time is put on the CPU where it is now.
@@ -42,11 +44,13 @@ class SimPrograms:
 
 
 class _Watch:
-    def __init__(self, way: str, totals_s: Callable[[], Array], by_cpu: Callable[[Array], Array]) -> None:
+    def __init__(self, way: str, totals_s: Callable[[], Array], by_cpu: Callable[[Array], Array] | None) -> None:
         self.way, self._totals_s, self._by_cpu, self._last_s = way, totals_s, by_cpu, totals_s()
 
     def read(self, now: float) -> Usage:
         before_s, self._last_s = self._last_s, self._totals_s()
+        if not self._by_cpu:
+            return Usage({}, float((self._last_s - before_s).sum()))
         return Usage(dict(enumerate(self._by_cpu(self._last_s - before_s).tolist())))
 
     def close(self) -> None:

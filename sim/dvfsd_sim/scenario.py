@@ -9,6 +9,7 @@ from dvfsd.config.power_table import read_power_table
 from dvfsd.core import units
 from dvfsd.core.errors import ConfigError
 from dvfsd.core.readings import PowerTable, SourceSpec
+from dvfsd.core.scheduler import STEERS
 from dvfsd.inputs.document import Section, flag, one_of, suggestion, text
 from dvfsd.inputs.surface import Surface, read_surface
 from dvfsd.inputs.trace import Trace, read_trace
@@ -17,7 +18,7 @@ BUILT_IN = (
     *("web", "phone", "steady", "bursty", "racing", "encode", "polled"),
     *("phased", "memory", "mixed", "cliff", "uncore", "capped", "late"),
 )
-SHARED = ("shared", "fleeing", "beside", "priority")
+SHARED = ("shared", "fleeing", "beside", "priority", "crowded", "clamped")
 SHAPES = ("steady", "daily", "bursty", "phased")
 HOST_GOVERNORS = ("schedutil", "ondemand", "conservative", "performance", "powersave")
 _FOLDER = Path(__file__).parent / "scenarios"
@@ -104,6 +105,8 @@ class Scenario:
     # On a shared host, in place of `load`. `workload` is then the host's own, or else one of theirs.
     programs: tuple[Program, ...] = ()
     flight: bool = False  # the scheduler moves a job's thread to an idle CPU with a higher ceiling
+    has_clamps: bool = False  # the kernel has utilisation clamps, and obeys them
+    steer: str = Config.steer
 
     def config(self) -> Config:
         """What an operator of this host would have written."""
@@ -113,7 +116,7 @@ class Scenario:
             first += cluster.cpus
         workloads = [program.workload for program in self.programs if program.workload]
         workloads += [self.workload] * (self.workload not in workloads)
-        return Config(f"scenario {self.name}", power=tuple(power), workloads=tuple(workloads))
+        return Config(f"scenario {self.name}", power=tuple(power), workloads=tuple(workloads), steer=self.steer)
 
 
 def load_scenario(name: str) -> Scenario:
@@ -215,8 +218,17 @@ def _with_programs(scenario: Scenario, top: Section) -> Scenario:
     named = next((program.workload for program in programs if program.workload), None)
     workload = named if named and not top.has("workload") else scenario.workload
     load = Load(move_s=top.get("move_every", _SLOW_S, 0.0))
+    has_clamps = top.get("clamps", flag, False)
+    if has_clamps and scenario.governor != "schedutil":
+        top.complain("clamps", 'only schedutil obeys a clamp; set governor = "schedutil"')
     return replace(
-        scenario, programs=programs, load=load, workload=workload, flight=top.get("flight", flag, False)
+        scenario,
+        programs=programs,
+        load=load,
+        workload=workload,
+        flight=top.get("flight", flag, False),
+        has_clamps=has_clamps,
+        steer=top.get("steer", one_of(STEERS), Scenario.steer),
     )
 
 

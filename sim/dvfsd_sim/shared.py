@@ -1,5 +1,6 @@
 """A host that several unpinned programs share. Each thread has a CPU to itself, and threads change places."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 
 import numpy as np
@@ -25,6 +26,7 @@ class Tenant:
         self.marks = None if host.marks is None else [Mark(0.0, 0.0, 0.0)]
         self.thread_s, self.cpu_s = np.zeros(len(cpus)), np.zeros(len(host.busy_s))
         self.joules = self.top_done = 0.0  # the former is what its work has added to the idle power
+        self.clamp = 1.0  # the share of the top step that the governor may give its threads
 
     @property
     def now(self) -> float:
@@ -75,13 +77,32 @@ class SharedPlant(Plant):
             self.tenants.append(Tenant(program, self, 1000 * seed + number, cpus))
         self.ceilings_khz = [domain.khz[-1] for domain in self.domains]
         self.app = self._scheduler = _Scheduler(self)
+        self._owners: dict[int, Tenant] = {}  # of the CPUs that are in pools
         self._begin_slot()
+
+    def set_pools(self, pools: Mapping[Tenant, frozenset[int]]) -> None:
+        """Each has a CPU for every thread of its program. Any other thread there changes places with one."""
+        self._owners = {cpu: tenant for tenant, cpus in pools.items() for cpu in cpus}
+        for tenant, cpus in pools.items():
+            for outside, inside in zip(
+                sorted(set(tenant.cpus) - cpus), sorted(cpus - set(tenant.cpus)), strict=False
+            ):
+                self._scheduler.swap(outside, inside)
+
+    def clamps(self) -> list[float]:
+        """For each CPU, that of the thread that has it."""
+        threads = self._scheduler.threads
+        return [threads[cpu][0].clamp if cpu in threads else 1.0 for cpu in range(len(self.domains))]
+
+    def _move(self, first: int, second: int) -> None:
+        if self._owners.get(first) is self._owners.get(second):
+            self._scheduler.swap(first, second)
 
     def _begin_slot(self) -> None:
         if not self.tenants:
             return
         if swap := self.work.move(self._slot, len(self.busy_s)):
-            self._scheduler.swap(*swap)
+            self._move(*swap)
         if self.scenario.flight:
             self._balance()
         for tenant in self.tenants:
@@ -98,7 +119,7 @@ class SharedPlant(Plant):
         idle = sorted(set(range(len(self.domains))).difference(jobs), key=self.ceilings_khz.__getitem__)
         for cpu in sorted(jobs, key=self.ceilings_khz.__getitem__):
             if idle and self.ceilings_khz[idle[-1]] > _IMBALANCE * self.ceilings_khz[cpu]:
-                self._scheduler.swap(cpu, idle.pop())
+                self._move(cpu, idle.pop())
 
     def _end_slot(self) -> None:
         super()._end_slot()

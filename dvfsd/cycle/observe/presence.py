@@ -8,8 +8,10 @@ import numpy as np
 from dvfsd.core.arrays import Array, fair_shares
 from dvfsd.core.backend import Backend
 from dvfsd.core.logs import fault_of
-from dvfsd.core.program import Place, PlaceKey, Usage, Watch
+from dvfsd.core.program import TOTAL, Place, PlaceKey, Usage, Watch
 from dvfsd.core.readings import Sample
+from dvfsd.cycle.confinement import Confinement
+from dvfsd.cycle.observe.totals import PoolTime, Unlocated
 
 # /proc/stat counts in hundredths of a second, and a thread's time is booked a scheduler's tick late.
 # So less than this, unexplained on one CPU, may be only rounding.
@@ -32,6 +34,19 @@ class Presence(NamedTuple):
     rest: Array  # what the programs leave of each CPU's busy share, with its rounding and interrupts
     throttled: list[int]  # the rows of the programs that a quota stops
     usages: list[Usage]  # each program's
+    confinement: Confinement = Confinement()  # the rows of its unlocated programs are as `Unlocated` shows them
+
+
+class _NoWatch:
+    """Stands in for a watch that could not be opened, until its program is dropped."""
+
+    way = TOTAL
+
+    def read(self, now: float) -> Usage:
+        return Usage({})
+
+    def close(self) -> None:
+        """Nothing is held."""
 
 
 class Watches:
@@ -41,11 +56,17 @@ class Watches:
         self.rows: dict[PlaceKey, int] = {}
         self._nested: list[tuple[int, int]] = []  # each program's row after its parent's, outermost first
         self.faults: dict[PlaceKey, str] = {}  # of those that cannot be followed, until a `retry`
-        self._account = TimeAccount(len(backend.topology.cpus))
+        self._account, self._cpus = TimeAccount(len(backend.topology.cpus)), backend.topology.cpus
+        self._places: dict[PlaceKey, Place] = {}
+        self._confinement, self._now = Confinement(), 0.0
+        self._pool_times: dict[int, PoolTime] = {}  # by row
+        self._unlocated: Unlocated | None = None
+        self._peaks: dict[PlaceKey, float] = {}
 
     def follow(self, places: Iterable[Place]) -> None:
         """These and no others."""
-        wanted = {place.key: place for place in places}
+        self._keep_peaks()
+        self._places = wanted = {place.key: place for place in places}
         for gone in self._watches.keys() - (wanted.keys() - self.faults.keys()):
             self._watches.pop(gone).close()
         self.faults = {key: fault for key, fault in self.faults.items() if key in wanted}
@@ -63,6 +84,13 @@ class Watches:
             if around:
                 self._nested.append((self.rows[around[-1].key], self.rows[place.key]))
             around.append(place)
+        self._use_totals()
+
+    def confine(self, confinement: Confinement) -> None:
+        """From the next step on. A program with a pool, or an unlocated one, has none of its threads read."""
+        self._keep_peaks()
+        self._confinement = confinement
+        self._use_totals()
 
     def retry(self) -> None:
         """Those that could not be followed are tried again at the next `follow`."""
@@ -88,23 +116,58 @@ class Watches:
             seconds[outer] -= seconds[inner]
             unplaced_s[outer] += np.minimum(seconds[outer], 0.0).sum() - unplaced_s[inner]
             seconds[outer], unplaced_s[outer] = np.maximum(seconds[outer], 0.0), max(unplaced_s[outer], 0.0)
+        busy_s, unlocated = sample.busy * sample.seconds, self._unlocated
+        for row, pool in self._pool_times.items():
+            seconds[row], unplaced_s[row] = pool.seconds(unplaced_s.item(row), busy_s, sample.seconds), 0.0
+        if unlocated:
+            unlocated_cpus, unplaced_s[unlocated.rows] = unplaced_s[unlocated.rows] / sample.seconds, 0.0
         overhead_s = self._backend.programs.overhead_s()
         sampled_s = sum(usage.unplaced_s for usage in usages if usage.sampled)
-        by_party[-1] = self._account.reconcile(
-            seconds, unplaced_s, sample.busy * sample.seconds, overhead_s, sampled_s
-        )
+        by_party[-1] = self._account.reconcile(seconds, unplaced_s, busy_s, overhead_s, sampled_s)
         by_party *= 1 / sample.seconds
         np.minimum(seconds, 1.0, out=seconds)
         rest = np.maximum(sample.busy - np.add.reduce(seconds), 0.0)
+        if unlocated:
+            by_party[-1], rest = (unlocated.left_of(busy, unlocated_cpus) for busy in (by_party[-1], rest))
+            by_party[unlocated.rows] = unlocated.shares(unlocated_cpus, sample.seconds)
         throttled = [row for row, usage in enumerate(usages) if usage.throttled]
         cpus = np.add.reduce(by_party, axis=1)
-        return Presence(self.rows, by_party, cpus, float(np.add.reduce(cpus)), rest, throttled, usages)
+        return Presence(
+            self.rows, by_party, cpus, float(np.add.reduce(cpus)), rest, throttled, usages, self._confinement
+        )
 
     def close(self) -> None:
         self.follow(())
 
+    def _keep_peaks(self) -> None:
+        if self._unlocated:
+            keys, peaks = list(self.rows), self._unlocated.peaks.tolist()
+            self._peaks = {keys[row]: peak for row, peak in zip(self._unlocated.rows.tolist(), peaks, strict=True)}
+
+    def _use_totals(self) -> None:
+        _, unlocated, pools = self._confinement
+        for key, watch in self._watches.items():
+            if (wants_total := key in unlocated or key in pools) != (watch.way == TOTAL):
+                self._reopen(key, TOTAL if wants_total else self._way)
+        rows = self.rows
+        self._pool_times = {
+            rows[key]: PoolTime(np.isin(self._cpus, list(pools[key]))) for key in pools if key in rows
+        }
+        masks = {rows[key]: np.isin(self._cpus, list(self._places[key].cpus)) for key in rows if key in unlocated}
+        peaks = {rows[key]: peak for key, peak in self._peaks.items() if key in rows}
+        self._unlocated = Unlocated(masks, peaks) if masks else None
+
+    def _reopen(self, key: PlaceKey, way: str) -> None:
+        self._watches[key].close()
+        self._watches[key] = _NoWatch()
+        try:
+            self._watches[key] = self._backend.programs.watch(self._places[key], way)
+            self._watches[key].read(self._now)
+        except Exception as error:
+            self.faults[key] = fault_of(error, self._backend.problems)
+
     def _usages(self, now: float) -> list[Usage]:
-        usages = []
+        usages, self._now = [], now
         for key, watch in self._watches.items():
             try:
                 usages.append(watch.read(now))

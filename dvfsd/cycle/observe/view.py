@@ -24,6 +24,13 @@ def own_busy(workload: Workload, seen: Seen) -> Array:
     return seen.presence.shares[seen.presence.rows[workload.place.key]] if workload.place else seen.presence.rest
 
 
+def own_clocks(workload: Workload, seen: Seen) -> Array:
+    """The clock that its work ran at on each of the host's CPUs."""
+    if seen.presence and workload.place:
+        return seen.clocks_of(seen.presence.rows[workload.place.key])
+    return seen.clocks
+
+
 class Energy:
     """Adds up a workload's part of the meter's readings.
 

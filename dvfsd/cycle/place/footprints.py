@@ -68,6 +68,11 @@ class Footprints:
         self._chances, self._seen = carried(old._chances, rows), ~carried(~old._seen, rows)
         self.here, self.strays = carried(old.here, rows), carried(old.strays, rows)
 
+    def expect(self, party: int, policies: Array) -> None:
+        """As if it had just been seen on the policies of that mask."""
+        self._chances[party, policies], self._settled = 1.0, False
+        self.here = self._chances > _LEAST_CHANCE
+
     def update(self, shares: Array, peaks: Array, totals: Array, seconds: float) -> bool:
         """Returns whether `here` has changed."""
         seen, weight = shares > _LEAST_SHARE * peaks[:, None], min(seconds / RECENT_S, 1.0)

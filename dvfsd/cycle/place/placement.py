@@ -10,6 +10,7 @@ from dvfsd.core.arrays import Array
 from dvfsd.core.plan import OPEN, Plan
 from dvfsd.core.readings import LEAST_COUNTED_BUSY, SATURATED
 from dvfsd.core.topology import Band
+from dvfsd.cycle.confinement import Confinement
 from dvfsd.cycle.observe.host import Seen
 from dvfsd.cycle.place.sharing import Occupancy, Sharing
 from dvfsd.cycle.workload import Workload, Workloads
@@ -42,6 +43,16 @@ class Placement:
         if workloads.programs:
             self._sharing = Sharing(workloads, before._sharing if before else None)
         self.occupancy: Occupancy | None = None  # as of the last claims
+        self._confinement = Confinement()
+
+    def confine(self, confinement: Confinement) -> None:
+        """Must be followed by `place`."""
+        before, self._confinement = self._confinement, confinement
+        if self._sharing:
+            self._sharing.confine(confinement)
+            for workload in self._workloads.programs:
+                if workload.place and workload.place.key in before.clamped ^ confinement.clamped:
+                    self._want(self._sharing, workload)
 
     def observe(self, seen: Seen, *, review: bool) -> bool:
         """Returns whether the claims may have changed, because someone has moved."""
@@ -59,9 +70,9 @@ class Placement:
         self._by_thread = {name: plan for name, plan in plans.items() if plan.light_speed or plan.saturated_speed}
         for name, plan in plans.items():
             workload, self._plans[name] = self._by_name[name], plan
-            self.bands[name] = band = _band(workload, plan, seen)
+            self.bands[name] = _band(workload, plan, seen)
             if self._sharing and workload.place:
-                self._sharing.want(name, band)
+                self._want(self._sharing, workload)
         if any(workload.name in plans for workload in self._covering):
             self._rest = self._rest_band()
         if not self._sharing:
@@ -70,6 +81,14 @@ class Placement:
             caps_khz = caps_khz[self._ranks, np.arange(self._ranks.shape[1])] if len(caps_khz) > 1 else caps_khz
         band, self.occupancy = self._sharing.band(self._rest, caps_khz)
         return Claims(band, self._uncore_khz(self.occupancy.here), self._ranks, self.occupancy)
+
+    def _want(self, sharing: Sharing, workload: Workload) -> None:
+        """A clamp only lowers a speed, so a service that needs more than the governor gives has a floor too."""
+        band, open_band = self.bands[workload.name], workload.levels.open_band
+        if workload.place and workload.place.key in self._confinement.clamped:
+            needs_floor = workload.serves and self._plans[workload.name].speed == 1
+            band = Band(band.floor_khz, open_band.ceiling_khz) if needs_floor else open_band
+        sharing.want(workload.name, band)
 
     def _rest_band(self) -> Band:
         """What the workloads that name no program ask for. Where there is none, the band is open."""

@@ -12,6 +12,7 @@ from dvfsd.core.arrays import Array, carried
 from dvfsd.core.horizons import relaxed_s
 from dvfsd.core.plan import WRITE_BURST, WRITES_PER_S
 from dvfsd.core.topology import Band
+from dvfsd.cycle.confinement import Confinement
 from dvfsd.cycle.observe.presence import ROUNDING_S, Presence
 from dvfsd.cycle.place.footprints import Footprints, Housekeeping
 from dvfsd.cycle.place.loss_account import PROGRAM_LOSS, LossAccount
@@ -40,14 +41,19 @@ class Sharing:
         self._rows: dict[str, int] = {workload.name: row for row, workload in enumerate(programs)}
         self._presence_rows = workloads.party_rows
         self._serves = np.array([*(workload.serves for workload in programs), False])
-        self._reach = np.array([*(workload.mask for workload in programs), np.ones_like(programs[0].mask)])
+        self._keys = [workload.place.key for workload in programs if workload.place]
+        self._allowed = np.array([*(workload.mask for workload in programs), np.ones_like(programs[0].mask)])
+        self._reach = self._allowed  # the same, within pools or without them
+        self._pooled: Array = np.zeros(len(topology.policies), dtype=bool)
+        # The programs that are not followed from CPU to CPU, and so are taken to be on all that they can reach.
+        self._unfollowed: Array | None = None
         bands = [*(workload.levels.open_band for workload in programs), topology.open_band]
         self._floors_khz, self._needs_khz = (np.array(each) for each in zip(*bands, strict=True))
         self._footprints = Footprints(self._serves, len(topology.policies))
-        self._losses, self._migration = LossAccount(len(bands)), Migration(len(bands))
+        self._losses, self._migration = LossAccount(*self._allowed.shape), Migration(len(bands))
         self._housekeeping, self._writes = Housekeeping(), _WriteLimit(topology.open_band)
         self.step_s = self._longest_s  # the longest that the next step may be
-        self._least: Array = np.zeros(len(bands))  # the share of its need that each must find on any clock
+        self._least: Array = np.zeros(self._allowed.shape)  # the share of its need that each must find on a clock
         if before:
             # Where each party was among those before, or -1.
             old = np.array([*(before._rows.get(name, -1) for name in self._rows), len(before._rows)])
@@ -56,6 +62,20 @@ class Sharing:
             self._migration.take_over(before._migration, old)
             self._housekeeping, self._writes, self.step_s = before._housekeeping, before._writes, before.step_s
             self._least = carried(before._least, old)
+            self._pooled = before._pooled
+
+    def confine(self, confinement: Confinement) -> None:
+        _, unlocated, pools = confinement
+        in_pools = {row: self._topology.covering(pools[key]) for row, key in enumerate(self._keys) if key in pools}
+        before, self._pooled = self._pooled, np.any([np.zeros_like(self._pooled), *in_pools.values()], axis=0)
+        self._reach = self._allowed & ~self._pooled
+        for row, mask in in_pools.items():
+            self._reach[row] = mask
+        unfollowed = np.array([*(key in unlocated or key in pools for key in self._keys), False])
+        self._unfollowed = unfollowed if unfollowed.any() else None
+        # The bystanders may be on a clock as soon as it is given back, and before they can be seen there.
+        self._footprints.expect(-1, before & ~self._pooled)
+        self._losses.expect(before & ~self._pooled)
 
     def want(self, name: str, band: Band) -> None:
         self._floors_khz[self._rows[name]], self._needs_khz[self._rows[name]] = band
@@ -65,6 +85,8 @@ class Sharing:
         topology, footprints = self._topology, self._footprints
         by_cpu = presence.shares.take(self._presence_rows, axis=0)
         by_cpu[-1] = self._housekeeping.removed(presence, seconds, topology.per_cpu(footprints.here[-1]))
+        if self._unfollowed is not None:
+            by_cpu[self._unfollowed] = 0.0
         shares = topology.highest(by_cpu)
         peaks, totals = np.maximum.reduce(shares, axis=1), np.add.reduce(shares, axis=1) + 1e-9
         changed = footprints.update(shares, peaks, totals, seconds)
@@ -80,6 +102,9 @@ class Sharing:
         """`rest` is what all else asks for. `caps_khz` is the most that the caps would leave each party."""
         here, migrating, tied = self._footprints.here, self._migration.migrating, self._topology.tied
         self._floors_khz[-1], self._needs_khz[-1] = rest
+        if self._unfollowed is not None:
+            # The kernel's own threads are bystanders that can be seen even in a pool.
+            here = np.vstack([((here | self._unfollowed[:, None]) & self._reach)[:-1], here[-1]])
         needs_khz = self._needs_khz if caps_khz is None else np.minimum(self._needs_khz, caps_khz)
         wanted_khz = tied(np.maximum.reduce(self._needs_khz, where=here, initial=0.0))
         empty, empty_khz = wanted_khz == 0, rest.ceiling_khz
@@ -90,7 +115,7 @@ class Sharing:
         ceiling_khz = wanted_khz = np.where(empty, empty_khz, wanted_khz)
         least_khz = None
         if np.count_nonzero(self._least):
-            least_khz = np.where(self._reach, self._least[:, None] * needs_khz, 0.0)
+            least_khz = np.where(self._reach, self._least * needs_khz, 0.0)
             ceiling_khz = np.maximum(wanted_khz, self._topology.steps.round_up(np.maximum.reduce(least_khz)))
         floor_khz = np.maximum(np.maximum.reduce(self._floors_khz, where=here, initial=0.0), rest.floor_khz)
         band = self._writes.limited(Band(floor_khz, ceiling_khz))
@@ -105,10 +130,11 @@ class Sharing:
         # A program that moves runs at others' clocks for a step, so it may not take longer ones.
         moving = float(self._footprints.strays[:-1].max()) > PROGRAM_LOSS
         self.step_s = min(step_s, self._interval_s if moving else self._longest_s)
-        before, self._least = (
-            self._least,
-            np.where(needs_every_clock, 1.0, self._losses.least_shares(min(seconds, self.step_s))),
-        )
+        step_s, before = min(seconds, self.step_s), self._least
+        on_usual = np.where(needs_every_clock, 1.0, self._losses.least_shares(step_s))
+        on_others = self._losses.least_shares_elsewhere(step_s)
+        on_others = np.where(on_others > _WORTH_THE_RISK, on_usual, np.minimum(on_others, on_usual))
+        self._least = np.where(self._losses.usual_clocks, on_usual[:, None], on_others[:, None])
         return bool(np.count_nonzero(before != self._least))
 
 

@@ -16,7 +16,7 @@ from dvfsd.core.readings import SATURATED, Reading
 from dvfsd.cycle.observe.counters import Counters
 from dvfsd.cycle.observe.feed import Feed
 from dvfsd.cycle.observe.host import Seen
-from dvfsd.cycle.observe.view import Energy, Instructions, own_busy
+from dvfsd.cycle.observe.view import Energy, Instructions, own_busy, own_clocks
 from dvfsd.cycle.standing import SourceHealth, Standing
 from dvfsd.cycle.workload import Workload
 from dvfsd.goals import GOALS, Context, Observation, Wake
@@ -47,12 +47,12 @@ class Controller:
         self._energy = Energy(workload, is_service=self.goal.follows_load)
         self._instructions = Instructions(workload, counters.totals)
         self._unreviewed: list[tuple[float, Array, Array]] = []  # the seconds, busy shares and clocks of each turn
-        self._usage, self._counters_fault = _NO_QUOTA, ""
+        self._usage, self._counters_fault, self._is_located = _NO_QUOTA, "", True
         self.feed = self._open_feed() if has_feed else None
 
     @property
     def wants_counts(self) -> bool:
-        return self.needs_counters or self.goal.wants_counts
+        return self.needs_counters or (self.goal.wants_counts and self._is_located)
 
     @property
     def fault(self) -> str:
@@ -89,6 +89,9 @@ class Controller:
             self._energy.add(step)
         if workload.place and last.presence:
             self._usage = last.presence.usages[last.presence.rows[workload.place.key]]
+            _, unlocated, pools = last.presence.confinement
+            self._is_located = workload.place.key not in unlocated
+            goal.balance.most_servers = len(pools.get(workload.place.key, workload.host.cpus))
         if self.wants_counts and not idle:
             rates = self._instructions.rates(steps, weights_s, by_step)
             self._watch_counters()
@@ -140,7 +143,7 @@ class Controller:
             self.plan = self.goal.plan(seen)
             self.wake, self.awaits_counts = self.goal.wake(), self.needs_counters
         # A goal's mistake must be found here, where it is contained, and not in a stage that all goals share.
-        if not 0 <= self.plan.speed <= 1 or not self.wake.after_s > 0:
+        if not 0 <= self.plan.speed <= 1 or math.isnan(self.wake.after_s):
             raise ValueError(f"it planned a speed of {self.plan.speed} for {self.wake.after_s} s")
 
     def take_second_plan(self) -> Plan:
@@ -211,12 +214,12 @@ class Controller:
         )
         seconds = sum(lengths_s)
         if self.goal.follows_load:
-            clocks = np.array([step.clocks for step in steps])[:, cpus]
+            clocks = np.array([own_clocks(self.workload, step) for step in steps])[:, cpus]
             saturated = np.add.reduce(by_step, axis=1) >= SATURATED * balance.servers
             load.follow(now, lengths_s, np.add.reduce(by_step * clocks, axis=1).tolist(), saturated.tolist())
             self._unreviewed.append((seconds, by_step, clocks))
         elif review:
-            load.follow(now, [seconds], [float(busy.dot(steps[-1].clocks[cpus]))], [False])
+            load.follow(now, [seconds], [float(busy.dot(own_clocks(self.workload, steps[-1])[cpus]))], [False])
         if not review:
             return None
         self.review_at, self.review_busy = now + REVIEW_S - self._interval_s / 2, busy
@@ -236,6 +239,9 @@ class Controller:
         workload, levels = self.workload, self.workload.levels
         planned, self._first_plan = [levels.setting(plan) for plan in (self._first_plan, self.plan) if plan], None
         in_force = np.array([step.in_force.levels(levels, workload.policy_index) for step in steps])
+        if workload.place and any(step.speeds for step in steps):
+            speeds = [step.speeds.get(workload.place.key, 1.0) for step in steps]
+            in_force = np.minimum(in_force, levels.shares[1:].searchsorted(speeds, "right")[:, None])
         # On a policy with coarse steps several levels have one clock, and the planned one is then taken to hold.
         for core, _ in planned if levels.has_repeats else ():
             in_force[in_force == levels.within(levels.khz[core])] = core

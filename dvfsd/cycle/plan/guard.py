@@ -96,7 +96,10 @@ class Guard:
             busy *= self._cpu_masks
         else:
             busy = self._cpu_masks * seen.sample.busy
-        jump = busy.dot(seen.clocks) - self._smoothed
+        if seen.party_clocks is seen.clocks:
+            jump = busy.dot(seen.clocks) - self._smoothed
+        else:
+            jump = np.add.reduce(busy * seen.party_clocks.take(self._parties, axis=0), axis=1) - self._smoothed
         self._smoothed += self._gain * jump
         beyond = (self._smoothed >= self._most_load) | (abs(jump) >= self._most_jump)
         if seen.sample.now >= self._first_review_at:

@@ -21,7 +21,7 @@ from dvfsd.cycle.plan.controller import Controller
 from dvfsd.cycle.plan.guard import Guard
 from dvfsd.cycle.standing import Standing
 from dvfsd.cycle.workload import Workload, Workloads
-from dvfsd.goals import Observation, Report, State
+from dvfsd.goals import Need, Observation, Report, State
 
 # A goal that has raised an error starts afresh after this long.
 _RETRY_S = 10.0
@@ -142,6 +142,13 @@ class Planner:
                 report = controller.goal.report()
                 return report._replace(state=State(report.state))
         return Report(State.NO_DATA, "")
+
+    def need(self, workload: Workload) -> Need:
+        with self._contained(workload):
+            if controller := self._controllers.get(workload.name):
+                need = controller.goal.need()
+                return need._replace(work_cpus=None) if controller.fault else need
+        return Need()
 
     def standing(self, workload: Workload) -> Standing:
         with self._contained(workload):

@@ -9,6 +9,8 @@ from dvfsd.linux.knobs.knob import Knob, Owner, State
 
 
 class Group:
+    journal_version = 2  # the first format that can hold it
+
     def __init__(self, folder: str, identity: str, saved: Mapping[str, State]) -> None:
         """`saved` comes from a journal, and is empty for settings that are as the host left them."""
         self.folder = folder
@@ -19,6 +21,11 @@ class Group:
     @property
     def owed(self) -> bool:
         return any(knob.owed for knob in self.knobs.values())
+
+    @property
+    def restore_order(self) -> tuple[int, int]:
+        """Groups are given back in the order of this."""
+        return 0, 0
 
     def add(self, key: str, actuator: Actuator[Value], found: Value | None = None) -> Knob[Value]:
         """Add knobs in the order in which they must be given back. `found` is read unless it is given."""
@@ -36,7 +43,7 @@ class Group:
 
     def check_owners(self, step: int) -> None:
         """A request that reads back is ours. Any other value is someone else's, and stands."""
-        for knob in self.knobs.values():
+        for knob in self._knobs_to_check():
             if (value := knob.actuator.read()) is None:
                 # Nothing is owed to a setting that is gone.
                 knob.adopt(knob.found)
@@ -60,6 +67,9 @@ class Group:
     def is_offline(self, error: KernelFileError) -> bool:
         """Whether `error` only means that giving back must wait until the settings return."""
         return False
+
+    def _knobs_to_check(self) -> Iterable[Knob[Any]]:
+        return self.knobs.values()
 
     def _restore_order(self) -> Iterable[Knob[Any]]:
         return self.knobs.values()

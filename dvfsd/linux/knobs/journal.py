@@ -7,7 +7,7 @@ written anew.
 
 import json
 import os
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping
 from functools import partial
 from typing import Any
 
@@ -20,7 +20,8 @@ from dvfsd.linux.knobs.knob import LATE_STEPS, Knob, Owner, State
 from dvfsd.linux.sysfs import Sysfs
 
 RUN = "run/dvfsd"
-VERSION = 2
+# Version 3 adds cgroups. A journal without any is written as version 2.
+VERSIONS = (1, 2, 3)
 _MOST_BYTES = 64 * 2**20
 # Enough for a ten-digit limit at every step that may be late.
 _STATE_BYTES = 32 + 12 * (LATE_STEPS + 3)
@@ -42,8 +43,8 @@ class Journal:
         self._displaced.load()
         try:
             record = json.loads(read_regular(self.path, _MOST_BYTES))
-            if record["version"] not in (1, VERSION):
-                raise ValueError(f"it has format version {record['version']!r}, and this dvfsd reads 1 and 2")
+            if record["version"] not in VERSIONS:
+                raise ValueError(f"it has format version {record['version']!r}, and this dvfsd reads 1 to 3")
             if record["version"] == 1:
                 record["domains"] = journal_v1.migrate(record["policies"], has_kernel=self._sysfs.has_kernel)
             groups = {folder: self._load_group(folder, **entry) for folder, entry in record["domains"].items()}
@@ -61,9 +62,13 @@ class Journal:
     def covers(self, group: Group) -> bool:
         return self._saved_identities.get(group.folder) == group.identity
 
-    def add(self, groups: Iterable[Group]) -> None:
-        """Each must have a knob. Raises if they cannot be saved, and then nothing may be written to them."""
-        self._save(self.groups | {group.folder: group for group in groups})
+    def add(self, groups: Iterable[Group], without: Collection[str] = ()) -> None:
+        """Each must have a knob. Raises if they cannot be saved, and then nothing may be written to them.
+
+        The groups of the folders in `without` owe nothing, and lose their places.
+        """
+        kept = {folder: group for folder, group in self.groups.items() if folder not in without}
+        self._save(kept | {group.folder: group for group in groups})
 
     def keep_only_owed(self) -> None:
         """With nothing owed, the file goes."""
@@ -82,12 +87,13 @@ class Journal:
     def _load_group(self, folder: str, knobs: dict[str, Any], **header: Any) -> Group:
         saved = {key: State(Owner(owner), found, requests) for key, (owner, found, *requests) in knobs.items()}
         for parent, loader in self._loaders.items():
-            if folder.startswith(f"{parent}/"):
+            if f"{folder}/".startswith(f"{parent}/"):
                 return loader(folder, saved, **header)
         raise ValueError("it names a folder that dvfsd does not write to")
 
     def _save(self, groups: dict[str, Group]) -> None:
-        parts = [f'{{"version": {VERSION}, "boot_id": {json.dumps(self._boot_id)}, "domains": {{']
+        version = max((group.journal_version for group in groups.values()), default=0)
+        parts = [f'{{"version": {version}, "boot_id": {json.dumps(self._boot_id)}, "domains": {{']
         size = len(parts[0])  # json.dumps gives ASCII, so lengths are offsets
         places: list[tuple[Knob[Any], int, int]] = []
         for group in groups.values():

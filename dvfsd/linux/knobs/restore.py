@@ -12,13 +12,14 @@ from dvfsd.linux.bounds import NO_CEILING, NO_FLOOR
 from dvfsd.linux.cpus import is_offline, policy_folders, uncore_folders
 from dvfsd.linux.drivers import UNCORE
 from dvfsd.linux.knobs import displaced
+from dvfsd.linux.knobs.cgroup_files import load_cgroup
 from dvfsd.linux.knobs.domain import Domain, load_domain
 from dvfsd.linux.knobs.group import Group
-from dvfsd.linux.knobs.journal import Journal
+from dvfsd.linux.knobs.journal import Journal, Loader
 from dvfsd.linux.knobs.knob import Owner
 from dvfsd.linux.knobs.limits import Host
 from dvfsd.linux.knobs.lock import host_lock
-from dvfsd.linux.sysfs import CPU, Sysfs
+from dvfsd.linux.sysfs import CGROUP, CPU, Sysfs
 
 _MOST_NOTES_LOGGED = 8
 
@@ -38,12 +39,13 @@ class Outcome(NamedTuple):
 
 def host_journal(host: Host) -> Journal:
     """A journal that can load every kind of group that dvfsd writes."""
-    return Journal(host.sysfs, host.displaced, {CPU: partial(load_domain, host)})
+    loaders: dict[str, Loader] = {CPU: partial(load_domain, host), CGROUP: partial(load_cgroup, host.sysfs)}
+    return Journal(host.sysfs, host.displaced, loaders)
 
 
 def give_back(sysfs: Sysfs, groups: Iterable[Group], step: int) -> Outcome:
     outcome = Outcome([], [], [], [])
-    for group in groups:
+    for group in sorted(groups, key=lambda group: group.restore_order):
         owed = [knob for knob in group.knobs.values() if knob.owed]
         try:
             group.give_back(step)

@@ -6,10 +6,12 @@ from collections.abc import Iterator
 from fnmatch import fnmatchcase
 from functools import cache, cached_property
 
+from dvfsd.core.program import Place
 from dvfsd.linux.cpus import read_cpus
-from dvfsd.linux.sysfs import CPU, Sysfs
+from dvfsd.linux.sysfs import CGROUP, CPU, Sysfs
 
-MOUNT = "sys/fs/cgroup"
+# In a place's path, this comes before each process from the first to the program's own. No cgroup's name has it.
+PROCESS = "/\0"
 VERSION_1 = "this host has only cgroup version 1; boot it with systemd.unified_cgroup_hierarchy=1"
 _ESCAPE = re.compile(rb"\\x([0-9a-f]{2})")
 _SYSTEM_UNIT_FOLDERS = tuple(f"{top}/systemd/system" for top in ("etc", "run", "lib", "usr/lib", "usr/local/lib"))
@@ -20,12 +22,13 @@ class Cgroups:
 
     def __init__(self, sysfs: Sysfs) -> None:
         self._sysfs = sysfs
-        unified = sysfs.exists(f"{MOUNT}/cgroup.controllers")
-        self.hybrid = not unified and sysfs.exists(f"{MOUNT}/unified")
+        unified = sysfs.exists(f"{CGROUP}/cgroup.controllers")
+        self.hybrid = not unified and sysfs.exists(f"{CGROUP}/unified")
         self.only_version_1 = not (unified or self.hybrid) and any(
-            sysfs.exists(f"{MOUNT}/{name}") for name in ("systemd", "cpuacct")
+            sysfs.exists(f"{CGROUP}/{name}") for name in ("systemd", "cpuacct")
         )
-        self.root = f"{MOUNT}/unified" if self.hybrid else f"{MOUNT}/systemd" if self.only_version_1 else MOUNT
+        self.root = f"{CGROUP}/unified" if self.hybrid else f"{CGROUP}/systemd" if self.only_version_1 else CGROUP
+        self.pools: dict[str, frozenset[int]] = {}  # dvfsd's own, by path
 
     def children(self, path: str) -> list[str]:
         return self._sysfs.folders(f"{self.root}/{path}")
@@ -46,6 +49,19 @@ class Cgroups:
         return None
 
     def cpus(self, path: str) -> frozenset[int]:
+        """Those that it would have if dvfsd had made no pool."""
+        if not self.pools:
+            return self.effective_cpus(path)
+        cpus = self.effective_cpus("").union(*self.pools.values())
+        for each in lineage(path)[-2::-1]:
+            is_partition = self._sysfs.line(f"{self.root}/{each}/cpuset.cpus.partition") in ("root", "isolated")
+            if is_partition and each not in self.pools:
+                return self.effective_cpus(path)
+            # A request that has none of its parent's CPUs gets them all.
+            cpus = cpus & read_cpus(self._sysfs, f"{self.root}/{each}/cpuset.cpus") or cpus
+        return cpus
+
+    def effective_cpus(self, path: str) -> frozenset[int]:
         """Where the cpuset controller is not enabled, the nearest ancestor's CPUs apply."""
         files = [f"{self.root}/{each}/cpuset.cpus.effective" for each in lineage(path)]
         files += [f"{folder}/cpuset.effective_cpus" for folder in self.version_1_folders(path, "cpuset")]
@@ -58,7 +74,7 @@ class Cgroups:
             return []
         pids = (self._sysfs.number(f"{self.root}/{each}/cgroup.procs") for each in self.within(path))
         own = self.of_process(next(filter(None, pids), 0), controller)
-        return [] if own is None else [f"{MOUNT}/{controller}/{each}" for each in lineage(own)]
+        return [] if own is None else [f"{CGROUP}/{controller}/{each}" for each in lineage(own)]
 
 
 class Walk:
@@ -114,6 +130,11 @@ class Walk:
                 yield entry.removeprefix("_"), inner
             if entry.endswith(".slice"):
                 yield from self._units(inner)
+
+
+def is_process_tree(place: Place) -> bool:
+    """Whether it is a process with its descendants, and no cgroup."""
+    return PROCESS in place.path
 
 
 def lineage(path: str) -> list[str]:

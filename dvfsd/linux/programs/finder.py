@@ -11,21 +11,19 @@ import numpy as np
 from dvfsd.core.arrays import Array
 from dvfsd.core.errors import PresenceError, reason
 from dvfsd.core.logs import log
-from dvfsd.core.program import Name, Place, Usage, Watch
+from dvfsd.core.program import TOTAL, Name, Place, Usage, Watch
 from dvfsd.core.timing import Backoff
-from dvfsd.linux.programs.cgroups import VERSION_1, Cgroups, Walk
+from dvfsd.linux.programs.cgroups import PROCESS, VERSION_1, Cgroups, Walk, is_process_tree
 from dvfsd.linux.programs.containers import Containers
 from dvfsd.linux.programs.counted import MOST_COUNTERS, CgroupCount, Counters, switch_counters, too_dear
 from dvfsd.linux.programs.orchestrated import job_paths, pod_paths
 from dvfsd.linux.programs.quota import Quota
 from dvfsd.linux.programs.read_budget import ReadBudget
-from dvfsd.linux.programs.scan import CgroupScan, TreeScan
+from dvfsd.linux.programs.scan import CgroupScan, CgroupTotal, TreeScan
 from dvfsd.linux.programs.scope import exec_scope
 from dvfsd.linux.programs.threads import PARENT, STARTED, last_cpu, most_threads, stat_fields
 from dvfsd.linux.sysfs import Sysfs
 
-# In a place's path, this comes before each process from the first to the program's own. No cgroup's name has it.
-_PROCESS = "/\0"
 _CPUSET_S = 7.0
 
 
@@ -73,8 +71,8 @@ class LinuxPrograms:
         return [self._place(label, path) for label, path in paths.items()]
 
     def watch(self, place: Place, way: str) -> Watch:
-        if _PROCESS in place.path:
-            scan = TreeScan(self.sysfs, self.cpus, int(place.path.rpartition(_PROCESS)[2]), most_threads(place))
+        if is_process_tree(place):
+            scan = TreeScan(self.sysfs, self.cpus, int(place.path.rpartition(PROCESS)[2]), most_threads(place))
             self.read_budget.add(scan.threads, place.tenant)
             return scan
         if self.cgroups.only_version_1:
@@ -146,7 +144,7 @@ class LinuxPrograms:
         line, started = [pid], int(fields[STARTED])
         while len(fields) > PARENT and (parent := int(fields[PARENT])) not in (0, *line):
             line, fields = [parent, *line], stat_fields(self.sysfs.read_bytes(f"proc/{parent}/stat"))
-        path = cgroup + "".join(f"{_PROCESS}{each}" for each in line)
+        path = cgroup + "".join(f"{PROCESS}{each}" for each in line)
         return [Place(f"process {pid}", path, self.cgroups.cpus(cgroup), started)]
 
 
@@ -156,10 +154,13 @@ class _CgroupWatch:
     def __init__(self, host: LinuxPrograms, place: Place, way: str) -> None:
         self._host, self._path, self._auto = host, place.path, way == "auto" and host.sysfs.is_this_host
         self._place = place
-        self._watch: CgroupCount | CgroupScan
+        self._watch: CgroupCount | CgroupScan | CgroupTotal
         self._counters = self._openings = 0
         try:
-            self._watch = self._count() if way == "perf" else self._scan()
+            if way == TOTAL:
+                self._watch = CgroupTotal(host.sysfs, f"{host.cgroups.root}/{place.path}")
+            else:
+                self._watch = self._count() if way == "perf" else self._scan()
         except OSError as error:
             raise PresenceError(
                 f"perf's cgroup counters cannot be opened: {reason(error)}; remove the key `presence`"

@@ -6,7 +6,7 @@ from abc import ABC, abstractmethod
 from dvfsd.core.arrays import Array
 from dvfsd.core.errors import PresenceError
 from dvfsd.core.horizons import RECENT_S
-from dvfsd.core.program import Usage
+from dvfsd.core.program import TOTAL, Usage
 from dvfsd.linux.programs.cgroups import Cgroups
 from dvfsd.linux.programs.threads import ALL_TICKS, CLOCK_TICK_S, STARTED, Threads, stat_fields
 from dvfsd.linux.sysfs import Gauges, Sysfs
@@ -80,6 +80,28 @@ class Scan(ABC):
     def _tids(self) -> list[int]: ...
 
 
+class CgroupTotal:
+    """A cgroup's whole CPU time, which takes one read however many threads it has."""
+
+    way = TOTAL
+
+    def __init__(self, sysfs: Sysfs, folder: str) -> None:
+        self._stat = Gauges(sysfs, [f"{folder}/cpu.stat"])
+        self._last_s = self.total_s()
+
+    def total_s(self) -> float | None:
+        """None once the cgroup has gone."""
+        words = self._stat.read(48)[0].split(None, 2)
+        return int(words[1]) * 1e-6 if len(words) > 1 and words[1].isdigit() else None
+
+    def read(self, now: float) -> Usage:
+        before_s, self._last_s = self._last_s, self.total_s()
+        return Usage({}, 0.0 if before_s is None or self._last_s is None else max(self._last_s - before_s, 0.0))
+
+    def close(self) -> None:
+        self._stat.close()
+
+
 class CgroupScan(Scan):
     def __init__(self, sysfs: Sysfs, cpus: Array, cgroups: Cgroups, path: str, most_threads: int) -> None:
         super().__init__(sysfs, cpus, most_threads)
@@ -90,15 +112,14 @@ class CgroupScan(Scan):
         # A thread of another PID namespace is listed as 0.
         if tids and not any(sysfs.exists(f"proc/{tid}") for tid in tids if tid) and tids == self._tids():
             raise PresenceError("its threads are not in /proc; dvfsd needs the host's PID namespace (hostPID)")
-        self._stat = Gauges(sysfs, [f"{folder}/cpu.stat"])
+        self._total = CgroupTotal(sysfs, folder)
 
     def close(self) -> None:
         super().close()
-        self._stat.close()
+        self._total.close()
 
     def _read_total_s(self, now: float) -> float | None:
-        words = self._stat.read(48)[0].split(None, 2)
-        return int(words[1]) * 1e-6 if len(words) > 1 and words[1].isdigit() else None
+        return self._total.total_s()
 
     def _tids(self) -> list[int]:
         tids: list[int] = []

@@ -10,6 +10,7 @@ from typing import Any
 from dvfsd.config import Config
 from dvfsd.core.backend import Backend
 from dvfsd.core.readings import TOLERANCE, Reading, Sample
+from dvfsd.core.scheduler import STEERS
 from dvfsd.cycle.observe.meter import Spent
 from dvfsd.cycle.workload import Workload
 from dvfsd.report.saving.block import ENERGY_PER_ITEM, POWER, Block, Measures
@@ -60,6 +61,8 @@ class Holdback:
                 text += f"slurm{config.slurm.default!r}"
             if config.kubernetes:
                 text += "kubernetes"
+            if STEERS[config.steer]:
+                text += config.steer
             each = {workload.name: _digest(workload.fingerprint + meters) for workload in config.workloads}
             if before == self._untargeted:
                 self._saving.retarget(_digest(text + meters), each, self._moved_targets(config))

@@ -1,0 +1,49 @@
+"""How long work waits for a CPU, and how many CPUs keep that short."""
+
+import math
+from collections.abc import Iterable
+from typing import NamedTuple
+
+from dvfsd.beliefs.queueing import mean_wait
+
+# The size of others' requests is not known. It matters only to how fast an overload builds a queue.
+_REQUEST_S = 0.005
+
+
+class Runnable(NamedTuple):
+    """The CPUs that some work keeps busy."""
+
+    steady: float = 0.0  # by threads that never rest, and so never need one more
+    random: float = 0.0  # by threads that wake at random
+
+    @property
+    def cpus(self) -> float:
+        return self.steady + self.random
+
+    def plus(self, other: "Runnable") -> "Runnable":
+        return Runnable(self.steady + other.steady, self.random + other.random)
+
+    def minus(self, other: "Runnable") -> "Runnable":
+        cpus = max(self.cpus - other.cpus, 0.0)
+        steady = min(max(self.steady - other.steady, 0.0), cpus)
+        return Runnable(steady, cpus - steady)
+
+    def waiting(self, cpus: float) -> float:
+        """On that many CPUs, the time that it waits for each second that it runs.
+
+        The steady threads each hold a CPU, the rest queue for the others, and all share the wait.
+        """
+        spare = max(cpus - self.steady, 1e-3)
+        wait = float(mean_wait(self.random / spare, max(spare, 1.0), _REQUEST_S))
+        return wait * self.random / (self.cpus + 1e-9)
+
+    def cpus_for(self, most_waiting: float) -> int:
+        """The fewest on which it waits no more than that, with part of one to spare."""
+        cpus = math.floor(self.cpus) + 1
+        while self.waiting(cpus) > most_waiting:
+            cpus += 1
+        return cpus
+
+
+def sum_of(loads: Iterable[Runnable]) -> Runnable:
+    return Runnable(*map(sum, zip(*loads, strict=True)))

@@ -1,0 +1,163 @@
+"""The scheduler of a Linux host, behind the protocol that the daemon uses."""
+
+import math
+from collections import defaultdict
+from collections.abc import Collection, Mapping, Sequence
+
+from dvfsd.core.errors import KernelFileError
+from dvfsd.core.logs import Problems
+from dvfsd.core.program import Place, PlaceKey
+from dvfsd.core.scheduler import Grants, PoolOffer
+from dvfsd.core.timing import Backoff
+from dvfsd.linux.knobs.cgroup_files import CLAMP
+from dvfsd.linux.knobs.journal import Journal
+from dvfsd.linux.programs.cgroups import Cgroups, is_process_tree
+from dvfsd.linux.scheduler import obstacles
+from dvfsd.linux.scheduler.offers import PoolOffers
+from dvfsd.linux.scheduler.partitions import Partitions
+from dvfsd.linux.scheduler.waiting import Waiting
+from dvfsd.linux.scheduler.writer import CgroupWriter
+from dvfsd.linux.sysfs import Sysfs
+
+# Before this release, schedutil added its headroom after a clamp, and not before it.
+_CLAMP_IS_EXACT, _OLD_HEADROOM = (6, 8), 1.25
+_NO_CGROUP = "it has no cgroup of its own"
+
+
+class _Refusals:
+    """Why a program's last clamp or pool failed. It is tried again ever more rarely."""
+
+    def __init__(self) -> None:
+        self._texts: dict[PlaceKey, str] = {}
+        self._waits = defaultdict[PlaceKey, Backoff](lambda: Backoff(10.0, 3600.0))
+
+    def add(self, key: PlaceKey, text: str, now: float) -> None:
+        self._texts[key] = text
+        self._waits[key].begin(now)
+
+    def of(self, key: PlaceKey, now: float) -> str:
+        return self._texts[key] if key in self._texts and not self._waits[key].over(now) else ""
+
+    def keep_only(self, paths: Collection[str]) -> None:
+        for key in [key for key in self._texts if key[0] not in paths]:
+            del self._texts[key], self._waits[key]
+
+
+class LinuxScheduler:
+    def __init__(self, sysfs: Sysfs, cgroups: Cgroups, journal: Journal, problems: Problems) -> None:
+        self._sysfs, self._cgroups, self._problems = sysfs, cgroups, problems
+        self._writer = writer = CgroupWriter(sysfs, journal)
+        self._partitions, self._offers = Partitions(sysfs, writer), PoolOffers(sysfs, cgroups, writer)
+        self._waiting, self._no_clamp, self._no_pool = Waiting(sysfs), _Refusals(), _Refusals()
+        self._clamps: dict[PlaceKey, float] = {}
+        self._pools: dict[PlaceKey, frozenset[int]] = {}
+        self._untidy = False  # something is written that no clamp or pool in force needs
+        self._now = -math.inf
+        self.use([], frozenset())
+        self.clamp_headroom = _OLD_HEADROOM if () < obstacles.kernel_release(sysfs) < _CLAMP_IS_EXACT else 1.0
+
+    def use(self, policy_folders: Sequence[str], cpus: frozenset[int]) -> None:
+        """After each scan of the clocks."""
+        self._policy_folders, self._cpus = policy_folders, cpus
+
+    def clamp_obstacles(self, places: Collection[Place]) -> dict[PlaceKey, str]:
+        sysfs = self._sysfs
+        on_host, read_only = obstacles.no_clamps_on_host(sysfs, self._policy_folders), obstacles.read_only(sysfs)
+        return {
+            place.key: on_host
+            or (_NO_CGROUP if is_process_tree(place) else obstacles.no_clamp_for(sysfs, self._writer, place.key))
+            or read_only
+            or self._no_clamp.of(place.key, self._now)
+            for place in places
+        }
+
+    def pool_offers(self, places: Collection[Place], now: float) -> dict[PlaceKey, PoolOffer]:
+        if on_host := obstacles.no_pools_on_host(self._sysfs):
+            return {place.key: PoolOffer(on_host) for place in places}
+        offers = {place.key: PoolOffer(_NO_CGROUP) for place in places}
+        offers |= self._offers.of([place for place in places if not is_process_tree(place)], now)
+        read_only = obstacles.read_only(self._sysfs)
+        return {
+            key: offer._replace(obstacle=offer.obstacle or read_only or self._no_pool.of(key, self._now))
+            for key, offer in offers.items()
+        }
+
+    def grant(self, wanted: Grants) -> Grants:
+        self._untidy |= bool(self._clamps.keys() - wanted.clamps.keys())
+        if self._untidy or wanted.pools != self._pools:
+            self._give_back_all_but(wanted)
+            self._grow_pools(wanted.pools)
+        if self._untidy:
+            # A pool that failed may have left lists behind, or may be keeping its CPUs from everyone.
+            self._give_back_all_but(Grants(self._clamps, self._pools))
+        self._set_clamps(wanted.clamps)
+        self._cgroups.pools = {path: cpus for (path, _), cpus in self._pools.items()}
+        return Grants(dict(self._clamps), dict(self._pools))
+
+    def review(self, now: float) -> Grants:
+        self._now = now
+        try:
+            self._check_owners()
+        except KernelFileError as error:
+            self._problems.report("state", "journal", str(error))
+        self._waiting.read(now, self._pools, self._cpus)
+        return Grants(dict(self._clamps), dict(self._pools))
+
+    def waited_s(self, cpus: frozenset[int]) -> float | None:
+        return self._waiting.on(cpus)
+
+    def forget_all_but(self, paths: Collection[str]) -> None:
+        """Of the programs that are followed."""
+        self._no_clamp.keep_only(paths)
+        self._no_pool.keep_only(paths)
+
+    def _check_owners(self) -> None:
+        for key in list(self._pools):
+            if (fault := self._partitions.fault(key)) is not None:
+                del self._pools[key]
+                self._untidy = True
+                if fault:
+                    self._no_pool.add(key, fault, self._now)
+        for key in [key for key in self._clamps if not self._writer.stands(key, CLAMP)]:
+            del self._clamps[key]
+            self._no_clamp.add(key, f"someone else has changed its {CLAMP}", self._now)
+
+    def _give_back_all_but(self, kept: Grants) -> None:
+        self._clamps = {key: share for key, share in self._clamps.items() if key in kept.clamps}
+        shrunk = {key: cpus & kept.pools.get(key, frozenset()) for key, cpus in self._pools.items()}
+        self._pools = {key: cpus for key, cpus in shrunk.items() if cpus}
+        try:
+            for key in self._writer.owing(CLAMP):
+                if key not in kept.clamps:
+                    self._writer.give_back(key, CLAMP)
+            self._partitions.shrink_to(kept.pools)
+        except KernelFileError as error:
+            self._untidy = True
+            self._problems.report("write", "cgroups", str(error))
+        else:
+            self._untidy = False
+            self._problems.clear("write", "cgroups")
+
+    def _grow_pools(self, pools: Mapping[PlaceKey, frozenset[int]]) -> None:
+        for key, cpus in pools.items():
+            if cpus != self._pools.get(key) and not self._no_pool.of(key, self._now):
+                try:
+                    self._partitions.grow(key, cpus)
+                    self._pools[key] = cpus
+                except KernelFileError as error:
+                    self._pools.pop(key, None)
+                    self._no_pool.add(key, str(error), self._now)
+                    self._untidy = True
+
+    def _set_clamps(self, clamps: Mapping[PlaceKey, float]) -> None:
+        for key, share in clamps.items():
+            if share != self._clamps.get(key) and not self._no_clamp.of(key, self._now):
+                try:
+                    if key not in self._clamps:
+                        self._writer.enrol(clamps)
+                    self._writer.put(key, CLAMP, f"{100 * share:.2f}")
+                    self._clamps[key] = share
+                except KernelFileError as error:
+                    self._clamps.pop(key, None)
+                    self._no_clamp.add(key, str(error), self._now)
+                    self._untidy = True
