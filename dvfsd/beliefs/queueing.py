@@ -16,6 +16,17 @@ def wait_chance(utilisation: Array | float, servers: float) -> Array:
     return chance
 
 
+def erlang_c(utilisation: float, servers: float) -> float:
+    """The same chance, exactly. Between whole numbers of servers it is interpolated."""
+    if utilisation >= 1:
+        return 1.0
+    load, blocked = utilisation * servers, 1.0
+    for count in range(1, math.floor(servers) + 1):
+        blocked = load * blocked / (count + load * blocked)
+    blocked *= (load / (math.floor(servers) + 1 + load * blocked)) ** (servers % 1)
+    return blocked / (1 - utilisation * (1 - blocked))
+
+
 def mean_wait(utilisation: Array | float, servers: float, request_s: float) -> Array:
     """In request times. Past saturation it goes over into a fluid backlog, as in Kimber and Hollis's queue."""
     spare = 1 - utilisation

@@ -62,6 +62,7 @@ class Observation(NamedTuple):
     rates: Rates | None  # if the goal `wants_counts`, and they had news
     # The rest are given at a review, and at every turn if the goal `reads_watts`.
     watts: float = math.nan  # its own, since they were last given
+    others_watts: float = 0.0  # what other work added over the same time, by the power model
     levels: Array | None = None  # each CPU's ceiling while the workload ran there
     settings: Mapping[Setting, float] = {}  # those that set its pace, each with its share of the time
     as_planned: bool = True  # nothing else raised or lowered its clocks

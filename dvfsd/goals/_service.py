@@ -107,7 +107,7 @@ class Service(Goal):
         # While the governor chooses lower clocks by itself, the power says nothing about the ceiling.
         if binding := self.host.held > 1 / 2:
             busy = np.bincount(seen.levels, samples.mean_busy, len(shares))
-            if self._watts.add(samples.seconds, seen.watts, work, busy, requests):
+            if self._watts.add(samples.seconds, seen.watts, work, busy, requests, seen.others_watts):
                 self._energies = self._watts.energies(CAUTION)
         self.metered = self._watts.ready or not binding
 
@@ -137,7 +137,7 @@ class Service(Goal):
     def wake(self) -> Wake:
         table, after_s = self._table, REVIEW_S - self._unreviewed_s
         # Whether a jump of one step was a new load is known at the next review.
-        if self.is_at_ease() and self.load.calm_s >= REVIEW_S:
+        if table is not None and self.is_at_ease() and self.load.calm_s >= REVIEW_S:
             after_s = clamp(_SLEEP_SHARE * self.balance.calm_s, REVIEW_S, _LONGEST_SLEEP_S) - self._unreviewed_s
         most_jump = SURPRISE * self.load.next_sample(self.interval_s)[1]
         if table is None:

@@ -1,12 +1,14 @@
 """The clamp that gives each program its planned speed, and the check that clamps are obeyed."""
 
 import math
+from bisect import bisect_left
 from collections.abc import Mapping
 
 import numpy as np
 
 from dvfsd.beliefs.clamp_gain import ClampGain
 from dvfsd.beliefs.noise import SURPRISE
+from dvfsd.core.arrays import Array
 from dvfsd.core.horizons import LASTING_S
 from dvfsd.core.program import PlaceKey
 from dvfsd.core.timing import Backoff
@@ -25,10 +27,8 @@ _WRONG_GAIN = 1.12
 _MOST_GAIN = 1.5
 # A clamp above this speed is too near the top to tell whether it is obeyed.
 _TELLING_SPEED = 0.9
-# A program with less than this share of its load random holds its CPUs about as long at any speed.
-_ELASTIC_SHARE = 0.2
-# The speeds that are tried as the least for all that share some CPUs.
-_LEAST_SPEEDS = np.linspace(0.3, 1.0, 15).tolist()
+# The last leaves a clamp only to programs whose threads hardly ever rest.
+_SCALES = [0.0, *np.linspace(0.3, 1.0, 29).tolist(), 1.25, 1.5, 2.0]
 
 
 class Clamps:
@@ -81,20 +81,27 @@ class Clamps:
             self.gain = gain
 
 
-def is_elastic(activity: Activity) -> bool:
-    """Whether it holds its CPUs for longer when it is slowed."""
-    return activity.load.random > _ELASTIC_SHARE * activity.load.cpus
+def least_speeds(room: Room, programs: list[tuple[Activity, float]], now: float) -> list[float]:
+    """Below which these programs, each given with its planned speed, would keep others waiting for a CPU.
 
+    At a speed s, work costs about s² in energy, and its random share e holds CPUs for e / s. Spare CPUs therefore
+    save most when each program's s is in proportion to the cube root of its e. The least such scale is taken.
+    """
+    random, cpus, work_cpus, planned = np.array(
+        [(each.load.random, each.load.cpus, each.at_top.random, speed) for each, speed in programs]
+    ).T
+    proportions = np.cbrt(random / (cpus + 1e-9))
+    rest, count = room.load.minus(Runnable(0.0, float(random.sum()))), len(room.shared)
+    usual = rest.plus(Runnable(0.0, float(work_cpus.sum()))).waiting(count)
 
-def least_speed(room: Room, elastic: list[tuple[Activity, float]], now: float) -> float:
-    """Below which these programs, each with its planned speed, would keep others waiting for the room's CPUs."""
-    if room.is_resting(now):
-        return 1.0
-    rest, cpus = room.load.minus(Runnable(0.0, sum(each.load.random for each, _ in elastic))), len(room.shared)
-    work_cpus, speeds = np.array([(each.at_top.random, speed) for each, speed in elastic]).T
-    usual = rest.plus(Runnable(0.0, float(work_cpus.sum()))).waiting(cpus)
-    for least in (0.0, *_LEAST_SPEEDS):
-        load = rest.plus(Runnable(0.0, float(work_cpus.dot(1 / np.maximum(speeds, least)))))
-        if added_waiting(load.waiting(cpus - room.spare_cpus / 2), usual) <= room.allowed_waiting:
-            return least
-    return 1.0
+    def at(scale: float) -> Array:
+        speeds: Array = np.minimum(scale * proportions, 1.0)
+        return speeds
+
+    def is_harmless(scale: float) -> bool:
+        load = rest.plus(Runnable(0.0, float(work_cpus.dot(1 / np.maximum(planned, at(scale))))))
+        return added_waiting(load.waiting(count), usual) <= room.plannable_waiting
+
+    first = len(_SCALES) - 1 if room.is_resting(now) else bisect_left(_SCALES[:-1], True, key=is_harmless)
+    least: list[float] = at(_SCALES[first]).round(2).tolist()
+    return least

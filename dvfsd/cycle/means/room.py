@@ -62,6 +62,11 @@ class Room:
         """How much a plan may add, by the model."""
         return _MODELLED_IF_MEASURED if self.is_measured else BYSTANDER_LOSS
 
+    @property
+    def plannable_waiting(self) -> float:
+        """The same for a plan that is made anew at each review, and so can spend credit and make up for a debt."""
+        return self.allowed_waiting * 2 * self._credit_s / _MOST_CREDIT_S / (1 + self.spare_cpus)
+
     def withhold(self, withheld: Withheld) -> None:
         self._withheld, self.shared = withheld, self.cpus - withheld.pooled
         self._mask: Array = np.isin(self._all_cpus, list(self.shared)).astype(float)

@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterable
 from typing import NamedTuple
 
-from dvfsd.beliefs.queueing import mean_wait
+from dvfsd.beliefs.queueing import erlang_c, mean_wait, wait_chance
 
 # The size of others' requests is not known. It matters only to how fast an overload builds a queue.
 _REQUEST_S = 0.005
@@ -34,7 +34,10 @@ class Runnable(NamedTuple):
         The steady threads each hold a CPU, the rest queue for the others, and all share the wait.
         """
         spare = max(cpus - self.steady, 1e-3)
-        wait = float(mean_wait(self.random / spare, max(spare, 1.0), _REQUEST_S))
+        servers, utilisation = max(spare, 1.0), self.random / spare
+        # The goals' quick approximation is too high by half at the light loads that matter here.
+        correction = erlang_c(utilisation, servers) / (float(wait_chance(utilisation, servers)) + 1e-300)
+        wait = correction * float(mean_wait(utilisation, servers, _REQUEST_S))
         return wait * self.random / (self.cpus + 1e-9)
 
     def cpus_for(self, most_waiting: float) -> int:

@@ -1,7 +1,7 @@
 """How many CPUs each pool needs, and how the CPUs that can be spared are divided.
 
-More CPUs never cost a program energy: an idle one draws no more for being in a pool, and each further one lets a
-service's goal plan a lower clock. So a pool gets all that it can use, as far as the bystanders can spare them.
+Each further CPU lets a goal plan a lower clock, and an idle one draws no more for being in a pool. So a pool gets
+as many as its program can use at the lowest clock that is worth having, if the bystanders can spare them.
 """
 
 import math
@@ -17,8 +17,10 @@ from dvfsd.cycle.place.loss_account import PROGRAM_LOSS
 
 # A pool that would have to run faster than this share of the top step is not worth making.
 _FASTEST_USEFUL = 0.85
+# At about this share of the top step the voltage reaches its floor, and work gets little cheaper below it.
+_SLOWEST_USEFUL = 0.5
 # A goal that measures its service's latency can plan for a queue. This one is tolerable, and this one is ample.
-_TOLERABLE_WAITING, _AMPLE_WAITING = 0.3, 0.05
+_TOLERABLE_WAITING, _AMPLE_WAITING = 0.3, 0.1
 
 
 class Size(NamedTuple):
@@ -31,7 +33,7 @@ def size_for(activity: Activity, threads: int, slowest: float, cpus_per_thread: 
     load, (work_cpus, serves_arrivals) = activity.load, activity.need
     if work_cpus is not None and serves_arrivals:
         least = Runnable(0.0, work_cpus / _FASTEST_USEFUL).cpus_for(_TOLERABLE_WAITING)
-        wanted = Runnable(0.0, work_cpus / slowest).cpus_for(_AMPLE_WAITING)
+        wanted = Runnable(0.0, work_cpus / max(slowest, _SLOWEST_USEFUL)).cpus_for(_AMPLE_WAITING)
         return _within(least, wanted, math.ceil(threads * cpus_per_thread))
     # Its goal cannot see time that it spends waiting for a CPU, so there must be next to none.
     wanted = max(min(load.cpus_for(PROGRAM_LOSS), threads), math.ceil(load.cpus * cpus_per_thread - PROGRAM_LOSS))

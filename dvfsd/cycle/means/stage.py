@@ -15,7 +15,7 @@ from dvfsd.cycle.caps.stage import Ceilings
 from dvfsd.cycle.confinement import Confinement
 from dvfsd.cycle.means.activity import Activity, Tally
 from dvfsd.cycle.means.choice import Choices, choose
-from dvfsd.cycle.means.clamps import Clamps, is_elastic, least_speed
+from dvfsd.cycle.means.clamps import Clamps, least_speeds
 from dvfsd.cycle.means.pools import Candidate, Pools
 from dvfsd.cycle.means.room import Room, Withheld
 from dvfsd.cycle.means.runnable import sum_of
@@ -211,9 +211,11 @@ class Means:
     def _plan_least_speeds(self) -> None:
         self._least_speeds, activities, clamped = {}, self._activities, self._choices.clamped
         for cpus, keys in self._clamped_in.items():
-            if elastic := [key for key in keys if key in activities and is_elastic(activities[key])]:
-                planned = [(activities[key], self._plans[clamped[key].name].speed) for key in elastic]
-                self._least_speeds |= dict.fromkeys(elastic, least_speed(self._rooms[cpus], planned, self._now))
+            if known := [key for key in keys if key in activities]:
+                planned = [(activities[key], self._plans[clamped[key].name].speed) for key in known]
+                self._least_speeds.update(
+                    zip(known, least_speeds(self._rooms[cpus], planned, self._now), strict=True)
+                )
 
     def _note_withheld(self) -> None:
         activities = self._activities
@@ -225,7 +227,7 @@ class Means:
                 Withheld(
                     frozenset[int]().union(*pools.values()),
                     sum_of(activities[key].at_top for key in pools if key in activities),
-                    sum(each.load.random - each.at_top.random for each in slowed if is_elastic(each)),
+                    sum(each.load.random - each.at_top.random for each in slowed),
                     sum(each.load.steady for each in clamped.values()),
                 )
             )

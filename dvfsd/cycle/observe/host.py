@@ -49,6 +49,7 @@ class Metered(NamedTuple):
     # Those are split into the power of an idle host, and what each party adds. The last party is the bystanders.
     idle_watts: float = math.nan
     active_watts: Sequence[float] = ()
+    all_active_watts: float = math.nan
 
 
 class Seen(NamedTuple):
@@ -123,13 +124,13 @@ class Observer:
         self.watches.close()
         self.counters.close()
 
-    def _split(self, watts: float, seen: Seen) -> tuple[float, list[float]]:
+    def _split(self, watts: float, seen: Seen) -> tuple[float, list[float], float]:
         """In the proportions of the power model."""
         idle_watts, active_watts = self.meter.power.parts(seen.sample.khz)
         active = seen.active_watts(self.meter.power, self.topology.per_cpu(active_watts))
         idle = float(idle_watts.dot(self.topology.sizes))
         scale = watts / (float(np.add.reduce(active)) + idle)
-        return scale * idle, (scale * active).tolist()
+        return scale * idle, (scale * active).tolist(), watts - scale * idle
 
 
 def _party_clocks(presence: Presence, clocks: Array, speeds: Mapping[PlaceKey, float]) -> Array:

@@ -41,7 +41,7 @@ class Energy:
     def __init__(self, workload: Workload, *, is_service: bool) -> None:
         self._packages = np.unique(workload.host.package_index[workload.mask]).tolist()
         self._place, self._is_service = workload.place, is_service
-        self._joules = self._seconds = 0.0
+        self._joules = self._others_joules = self._seconds = 0.0
 
     def add(self, seen: Seen) -> None:
         if not (metered := seen.metered):
@@ -50,15 +50,17 @@ class Energy:
             row = presence.rows[self._place.key] if self._place else -1
             idle_share = 1.0 if self._is_service else presence.cpus.item(row) / max(presence.all_cpus, 1e-9)
             watts = metered.active_watts[row] + idle_share * metered.idle_watts
+            self._others_joules += (metered.all_active_watts - metered.active_watts[row]) * metered.seconds
         else:
             watts = sum([metered.package_watts[package] for package in self._packages])
         self._joules += watts * metered.seconds
         self._seconds += metered.seconds
 
-    def take_watts(self) -> float:
-        """The mean since the last call, or NaN."""
-        watts = self._joules / self._seconds if self._seconds else math.nan
-        self._joules = self._seconds = 0.0
+    def take_watts(self) -> tuple[float, float]:
+        """Its own mean since the last call, or NaN, and what other work added."""
+        seconds = self._seconds or math.nan
+        watts = self._joules / seconds, self._others_joules / seconds
+        self._joules = self._others_joules = self._seconds = 0.0
         return watts
 
 

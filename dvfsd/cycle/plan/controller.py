@@ -254,8 +254,10 @@ class Controller:
         total_s, by_cpu = sum(seconds_at.values()), in_force[0]
         if len(steps) > 1:
             by_cpu = in_force[by_step.argmax(axis=0), np.arange(by_step.shape[1])]
+        watts, others_watts = self._energy.take_watts()
         return seen._replace(
-            watts=self._energy.take_watts(),
+            watts=watts,
+            others_watts=others_watts,
             levels=by_cpu,
             settings={setting: seconds / total_s for setting, seconds in seconds_at.items()},
             as_planned=all(setting in planned for setting in seconds_at),
