@@ -8,7 +8,7 @@ import numpy as np
 from dvfsd.beliefs.noise import SURPRISE
 from dvfsd.core.arrays import Array, clamp
 from dvfsd.core.horizons import RECENT_S
-from dvfsd.core.readings import NEGLIGIBLE_LOAD
+from dvfsd.core.readings import NEGLIGIBLE_LOAD, SATURATED
 
 
 class Samples(NamedTuple):
@@ -28,6 +28,7 @@ class Balance:
         self.servers = float(cpus)  # how many CPUs share the load, in effect
         self.most_servers = cpus  # fewer while it is confined to a pool
         self.burstiness = 1.0  # the standard deviation of one CPU's load, from step to step
+        self.saturated_share = 0.0  # of its servers' steps
         self.calm_s = 0.0  # since some CPU's load last jumped
         self._age_s = 0.0
         self._last_means: Array | None = None
@@ -48,6 +49,8 @@ class Balance:
             variance = (float(np.vdot(loads, loads)) - steps * float(means.dot(means))) / (steps - 1)
             self._variance += weight * (variance - self._variance)
             self.burstiness = math.sqrt(max(self._variance, 0.0) / self.servers) + NEGLIGIBLE_LOAD
+        saturated = np.count_nonzero(samples.busy >= SATURATED) / (steps * self.servers)
+        self.saturated_share += weight * (saturated - self.saturated_share)
         change, noise = means - self.by_cpu, math.sqrt(noise_r / samples.seconds / self.servers) + NEGLIGIBLE_LOAD
         jumped = abs(change) > SURPRISE * noise
         self.by_cpu = self.by_cpu + np.where(jumped, change, weight * change)

@@ -19,7 +19,7 @@ from dvfsd.estimation._scalar import innovation_variance, scalar_update
 
 _LOG_WORK, _GAMMA = range(2)
 # γ is 1 for work that never waits for memory. Measured services lie about this far from this mean.
-_PRIOR_GAMMA, _GAMMA_DEVIATION = 0.85, 0.25
+USUAL_GAMMA, _GAMMA_DEVIATION = 0.85, 0.25
 # The mix of requests changes the work by about this share in a minute.
 _WORK_DRIFT = 0.25
 # A page trails the busy time, which puts one second's measurement off by this share however much is counted.
@@ -28,7 +28,7 @@ _MISFIT = 0.25
 
 class RequestTime:
     def __init__(self) -> None:
-        self.x: Array = np.array([0.0, _PRIOR_GAMMA])
+        self.x: Array = np.array([0.0, USUAL_GAMMA])
         self.P: Array = np.diag([0.0, _GAMMA_DEVIATION**2])
 
     @property
@@ -36,6 +36,10 @@ class RequestTime:
         """In seconds at the top step, and its standard deviation."""
         seconds = math.exp(self.x[_LOG_WORK])
         return seconds, seconds * math.sqrt(self.P[_LOG_WORK, _LOG_WORK])
+
+    @property
+    def gamma(self) -> float:
+        return self.x.item(_GAMMA)
 
     def seconds(self, clocks: Array | float) -> Array:
         seconds: Array = math.exp(self.x[_LOG_WORK]) * np.power(clocks, -self.x[_GAMMA])

@@ -1,104 +1,105 @@
-"""What a service would draw under each ceiling:  watts = idle + exp(scale + β log work + core[k]).
+"""What a service draws at each level:  watts = idle + awake · √(busy CPUs) + Σ work[k] · energy[k].
 
-It is a curve, as in curve.py, with two more states. Watts and work are taken against those of the first block.
+The second term is for the parts of a package that wake with its first busy cores. `work[k]` is the busy time at
+level k, times that clock. The model is linear in its states, so the order in which levels are visited matters little.
 
-    x = [scale, …, log idle, β, shape]
+    x = [idle, awake, energy[…]], in units of the first reading's watts
     F = I
-    Q = the curve's, with a shape that returns to its prior in LASTING_S, and a share of each change in other work
-    z = log watts, over a block of some seconds
-    H = the gradient of the model's log
-    R = the curve's
+    Q = a drift of `idle`, a share of each change in other programs' watts, and as much as returns the energies'
+        shape to its prior in LASTING_S
+    z = the watts between two reviews
+    H = [1, √busy, work[…]]
+    R = (_METER_ERROR² · z² + _MISFIT² · (z − idle)²) / t
 """
 
 import math
-from dataclasses import dataclass
 
 import numpy as np
 
-from dvfsd.beliefs.curve import Curve
-from dvfsd.beliefs.layout import FIRST_FREE, SCALE, Layout
+from dvfsd.beliefs.balance import Samples
 from dvfsd.beliefs.levels import Levels
+from dvfsd.beliefs.noise import SURPRISE
 from dvfsd.beliefs.power import PowerModel
 from dvfsd.beliefs.priors import energy_prior
-from dvfsd.core.arrays import Array, clamp
+from dvfsd.core.arrays import Array
 from dvfsd.core.horizons import LASTING_S
+from dvfsd.core.readings import NEGLIGIBLE_LOAD
+from dvfsd.estimation._scalar import innovation_variance, scalar_update
 
-_IDLE, _BETA = range(FIRST_FREE, FIRST_FREE + 2)
-# Parts of a package wake with its first busy core, so power is not quite in proportion to the work.
-_BETA_DEVIATION = 0.2
-# A block lasts until its count of requests is good to a sixth, and its watts are first taken to be no better.
-_FEWEST_REQUESTS, _JITTER = 40, 3e-3
-# A page trails the meter, by too much for one second to be a block.
-_SHORTEST_BLOCK_S = 1.5
+_IDLE, _AWAKE, _ENERGIES = 0, 1, slice(2, None)
+# Over one second. The misfit is from the mix of requests, and from the rounding of busy time.
+_METER_ERROR, _MISFIT = 0.01, 0.04
+# In one second, as a share of the first reading. Leakage follows the temperature.
+_IDLE_DRIFT = 0.001
+# Before they are measured, `idle` and the size of the energies are wrong by about as much as the model has them,
+# and `awake` is within this share of the energy at the top step.
+_AWAKE_DEVIATION = 0.3
 # Other programs' watts are taken out by the power model, which is wrong by about this share of a change in them.
 _OTHERS_ERROR = 0.5
 
 
-@dataclass
-class _Block:
-    seconds: float = 0.0
-    joules: float = 0.0
-    others_joules: float = 0.0
-    work: float = 0.0
-    requests: float = 0.0
-    busy_s: Array | float = 0.0  # at each level
-
-
-class ServiceWatts(Curve):
+class ServiceWatts:
     def __init__(self, levels: Levels, power: PowerModel) -> None:
-        more = [(0.0, 1.0), (1.0, _BETA_DEVIATION)]
-        super().__init__(Layout(levels, energy_prior(levels, power), more), _JITTER)
-        self._row, self._cpus = self.layout.row(levels.top), len(levels.topology.cpus)
-        self._idle_watts, self._full_watts = (float(power.curve(levels, busy)[-1]) for busy in (0.0, 1.0))
-        self._first_watts = self._first_work = self._others_watts = 0.0
-        self._block = _Block()
+        self._shares, count = levels.shares, len(levels.shares)
+        self._between_levels = (levels.shares[1:] + levels.shares[:-1]) / 2
+        self._idle_watts, full_watts = (float(power.curve(levels, busy)[-1]) for busy in (0.0, 1.0))
+        self._watts_per_cpu = (full_watts - self._idle_watts) / len(levels.topology.cpus)
+        prior = energy_prior(levels, power)
+        shape = np.exp(prior.mean[:count])
+        self.x: Array = np.r_[0.0, 0.0, shape]
+        self.P: Array = np.zeros((count + 2, count + 2))
+        self._shape_P: Array = prior.covariance[:count, :count] * np.outer(shape, shape)
+        self.ready = False  # until it has been measured
+        self._first_watts = self._others_watts = self._last_surprise = 0.0
+        self._work: Array = np.eye(count)[-1]  # at each level, when it was last measured
 
-    def add(
-        self,
-        seconds: float,
-        watts: float,
-        work: float,
-        busy: Array,
-        requests: float = math.inf,
-        others_watts: float = 0.0,
-    ) -> bool:
-        """`work` is in any fixed unit, and `busy` is the CPUs at each level. Returns whether a block ended."""
-        block = self._block
-        block.seconds += seconds
-        block.joules += watts * seconds
-        block.others_joules += others_watts * seconds
-        block.work += work
-        block.requests += requests
-        block.busy_s = by_level_s = block.busy_s + busy * seconds
-        seconds, busy_s = block.seconds, float(np.add.reduce(by_level_s))
-        if seconds < _SHORTEST_BLOCK_S or block.requests < _FEWEST_REQUESTS or not min(block.work, busy_s):
-            return False
-        x, watts, work = self.x, block.joules / seconds, block.work / seconds
-        self._row, self._block = self.layout.mixed_row(by_level_s / busy_s, 0), _Block()
-        others_before, self._others_watts = self._others_watts, block.others_joules / seconds
-        if self._first_watts:
-            # What the model gets wrong shows as a step in the idle power, and must not be put down to the clock.
-            error = _OTHERS_ERROR * (self._others_watts - others_before) / self._first_watts
-            self.P[_IDLE, _IDLE] += min(abs(error) / math.exp(x[_IDLE]), 1.0) ** 2
-        else:
-            self._first_watts, self._first_work = watts, work
-            active = (self._full_watts - self._idle_watts) * busy_s / seconds / self._cpus
-            share = clamp(active / (active + self._idle_watts), 1e-6, 1 - 1e-6)
-            x[_IDLE], x[SCALE] = math.log(1 - share), math.log(share) - self._row.dot(x)
-            self.P[SCALE, SCALE] = 1.0
-        H = self._row + self.layout.unit[SCALE]
-        H[_BETA] = math.log(work / self._first_work)
-        active, idle = math.exp(H.dot(x)), math.exp(x[_IDLE])
-        H *= active / (active + idle)
-        H[_IDLE] = idle / (active + idle)
-        self.predict(seconds, 1 / LASTING_S)
-        self.correct(H, math.log(watts / self._first_watts / (active + idle)), seconds)
-        return True
+    def update(self, samples: Samples, watts: float, others_watts: float = 0.0) -> None:
+        levels, seconds = self._between_levels.searchsorted(samples.clocks.ravel()), samples.seconds
+        work = np.bincount(levels, (samples.busy * samples.clocks).ravel(), len(self._shares)) / len(samples.busy)
+        H = np.concatenate([[1.0, math.sqrt(float(np.add.reduce(samples.mean_busy)))], work])
+        if not self.ready:
+            self._begin(watts, float(work.dot(self.x[_ENERGIES])))
+            self._others_watts = others_watts
+        x, P, z = self.x, self.P, watts / self._first_watts
+        change, self._others_watts = (others_watts - self._others_watts) / self._first_watts, others_watts
+        # What the power model gets wrong of others shows as a step in `idle`, and is not put down to the clock.
+        P[_IDLE, _IDLE] += _IDLE_DRIFT**2 * seconds + (_OTHERS_ERROR * change) ** 2
+        P[_ENERGIES, _ENERGIES] += self._shape_P * (seconds / LASTING_S)
+        y = z - float(H.dot(x))
+        R = ((_METER_ERROR * z) ** 2 + (_MISFIT * (z - x.item(_IDLE))) ** 2) / seconds
+        normalised = y / math.sqrt(innovation_variance(P, H, R))
+        last_surprise, self._last_surprise = self._last_surprise, 0.0
+        if abs(normalised) > SURPRISE:
+            self._last_surprise = normalised
+            if last_surprise * normalised <= 0:
+                return
+            # Twice alike: the requests have changed, or power has a cliff here.
+            P[_IDLE, _IDLE] += y * y
+            P[_ENERGIES, _ENERGIES] += self._shape_P
+        scalar_update(x, P, H, y, R)
+        if np.add.reduce(work) > NEGLIGIBLE_LOAD:
+            self._work = work
 
-    def energies(self, optimism: float) -> Array:
-        """For the same work at each level, against the top. Each is lowered by `optimism` standard deviations."""
-        logs = self.layout.grid(self.x)
-        if self.ready:
-            logs -= optimism * self.layout.deviations(self.P, self._row)
-        energies: Array = np.exp(logs[:, 0])
-        return energies
+    def energies(self, optimism: float, gamma: float) -> Array:
+        """For the last reading's requests at each level, against the top.
+
+        Each is lowered by `optimism` standard deviations of its difference from the levels that were in use.
+        A request's time goes as the clock to the power −`gamma`, so below 1 it takes fewer cycles at a lower clock.
+        """
+        shares, cycles = self._shares, self._shares ** (1 - gamma)
+        work = cycles * float(self._work.dot(1 / cycles))
+        rows = np.column_stack([np.zeros(len(shares)), np.sqrt(work / shares), np.diag(work)])
+        watts = rows.dot(self.x)
+        apart = rows - (self._work / np.add.reduce(self._work)).dot(rows)
+        deviations = np.sqrt(np.maximum(np.add.reduce(apart.dot(self.P) * apart, axis=1), 0.0))
+        relative: Array = (watts - optimism * deviations) / max(watts.item(-1), deviations.max(), 1e-9)
+        return relative
+
+    def _begin(self, watts: float, work: float) -> None:
+        """The power model says how the first reading divides."""
+        self._first_watts, self.ready = watts, True
+        energy = self._watts_per_cpu / (self._idle_watts + self._watts_per_cpu * work)
+        self.x[_ENERGIES] *= energy
+        self.x[_IDLE], self._shape_P = 1 - energy * work, self._shape_P * energy**2
+        self.P[_IDLE, _IDLE], self.P[_AWAKE, _AWAKE] = 0.25, (_AWAKE_DEVIATION * energy) ** 2
+        self.P[_ENERGIES, _ENERGIES] = np.outer(self.x[_ENERGIES], self.x[_ENERGIES]) / 4 + self._shape_P

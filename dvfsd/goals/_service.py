@@ -5,11 +5,10 @@ from abc import abstractmethod
 
 import numpy as np
 
-from dvfsd.beliefs.balance import Samples
 from dvfsd.beliefs.host_clock import HostClock
 from dvfsd.beliefs.levels import Setting
 from dvfsd.beliefs.noise import SURPRISE
-from dvfsd.beliefs.queueing import wait_chance
+from dvfsd.beliefs.request_time import USUAL_GAMMA
 from dvfsd.beliefs.service_watts import ServiceWatts
 from dvfsd.core.arrays import Array, clamp
 from dvfsd.core.horizons import RECENT_S, REVIEW_S, Average
@@ -23,6 +22,8 @@ _CELLS = 64
 LOADS: Array = (np.arange(_CELLS + 1) + 0.5) / _CELLS
 # A clock is read to within about this share of the top step.
 _CLOCK_ERROR = 0.01
+_DRAIN = 2.0
+_BY_CHANCE = 0.05
 # The excess of a surge is never taken to be more than this many times what a CPU can do.
 _MOST_EXCESS = 2.0
 # While all is well, the time between reviews is this share of the time since the load last changed, up to a limit.
@@ -45,10 +46,9 @@ class Service(Goal):
         self.host, self._watts = beliefs.of(HostClock), beliefs.of(ServiceWatts, self.levels, beliefs.power)
         # Where the power table or firmware shows the slowest steps to be wasteful, the governor is kept off them.
         self._efficient, self._writes = beliefs.power.lowest_efficient(self.levels), WriteBudget()
-        self._energies = self._watts.energies(0.0)
+        self._energies = self._watts.energies(0.0, USUAL_GAMMA)
         self.floor = 0
         self.patience_s = 0.0  # the backlog that may build before it counts as a surge
-        self.metered = True  # false while the meter has yet to show what the host draws by itself
         self.throttled = False  # within the last RECENT_S
         self._throttled_at = -math.inf
         self._unreviewed_s = 0.0
@@ -72,10 +72,9 @@ class Service(Goal):
         """Whether nothing but a change of load would call for a review."""
         return not self.throttled and self._surges.amount < _RARE_SURGES
 
-    def work_done(self, samples: Samples) -> tuple[float, float]:
-        """Since the last review, and in how many requests. Only some of the work follows the clock."""
-        work = float(np.vdot(samples.busy, np.sqrt(samples.clocks))) / len(samples.busy)
-        return work * samples.seconds, math.inf
+    def gamma(self) -> float:
+        """A request's CPU time goes as the clock to the power of minus this."""
+        return USUAL_GAMMA
 
     def pause(self) -> None:
         self.level = self.levels.top.core  # for most of its CPUs
@@ -85,7 +84,8 @@ class Service(Goal):
         self._cell = _CELLS  # the place in it that is in use
         self._offsets: Array | None = None  # in cells, where CPUs have loads of their own
         self._step_levels: list[int] = []  # since the last review
-        self._backlog_s = self._excess = 0.0
+        self._saturated_steps: Array | None = None  # in a row, for each CPU, if any is saturated
+        self._excess = 0.0
         self._may_fall = (
             False  # a lowering was put off, by a surge or for lack of writes, and need not await a review
         )
@@ -97,19 +97,14 @@ class Service(Goal):
         self.throttled = 0 <= seen.now - self._throttled_at < RECENT_S
         if not seen.samples or seen.levels is None:
             return
-        samples, shares, (work, requests) = seen.samples, self.levels.shares, self.work_done(seen.samples)
+        samples, shares = seen.samples, self.levels.shares
         step_levels, self._step_levels = self._step_levels, []
-        if self.floor or len(step_levels) != len(samples.busy):
-            return
-        self.host.update(samples, np.minimum(shares.take(step_levels)[:, None], shares.take(seen.levels)))
-        if not seen.watts > 0:
-            return
-        # While the governor chooses lower clocks by itself, the power says nothing about the ceiling.
-        if binding := self.host.held > 1 / 2:
-            busy = np.bincount(seen.levels, samples.mean_busy, len(shares))
-            if self._watts.add(samples.seconds, seen.watts, work, busy, requests, seen.others_watts):
-                self._energies = self._watts.energies(CAUTION)
-        self.metered = self._watts.ready or not binding
+        if not self.floor and len(step_levels) == len(samples.busy):
+            self.host.update(samples, np.minimum(shares.take(step_levels)[:, None], shares.take(seen.levels)))
+        # While the governor chooses lower clocks by itself, their readings are too rough to learn power from.
+        if seen.watts > 0 and not self.floor and self.host.held > 1 / 2:
+            self._watts.update(samples, seen.watts, seen.others_watts)
+            self._energies = self._watts.energies(CAUTION, self.gamma())
 
     def plan(self, seen: Observation) -> Plan:
         self._writes.earn(seen.seconds)
@@ -120,10 +115,12 @@ class Service(Goal):
         if self._table is None:
             self._may_fall = False
             return self._ask(self.levels.top.core, self.levels.top.core)
-        cell, surge = min(max(int(self.expected_load() * _CELLS), 0), _CELLS), self._surge_level(seen)
+        # A backlog is served like further load, within the time that the goal can wait.
+        draining = self.load.backlog_s / self.balance.servers / max(_DRAIN * self.patience_s, self.interval_s)
+        cell, surge = min(max(int((self.expected_load() + draining) * _CELLS), 0), _CELLS), self._hot_level(seen)
         self._cell = cell if seen.review or self._may_fall else max(cell, self._cell)
-        self._may_fall = bool(surge)
-        self._surges.add(seen.seconds, 1.0 if surge else 0.0, seen.seconds)
+        self._may_fall = bool(surge or draining)
+        self._surges.add(seen.seconds, 1.0 if self._may_fall else 0.0, seen.seconds)
         level = int(self._table[self._cell])
         if self._is_program:
             return self._ask(level, level)._replace(
@@ -147,7 +144,7 @@ class Service(Goal):
         least_load = (table.searchsorted(level) - 1) * cell_load - self.margin()
         if self._offsets is None and level == self.levels.top.core:
             return Wake(after_s, self.interval_s, most_jump=most_jump, least_load=least_load)
-        if self._excess:
+        if self._excess or self.load.backlog_s:
             return Wake(self.interval_s / 2, self.interval_s)
         if self._may_fall:
             after_s = min(after_s, self._writes.wait_s)
@@ -188,25 +185,27 @@ class Service(Goal):
             offsets[idle] = np.where(topology.per_cpu(topology.highest(~idle))[idle], 0, _CELLS)
         return offsets
 
-    def _surge_level(self, seen: Observation) -> int:
-        """For the saturated CPUs, once the queue behind them may have outgrown the goal's patience. Otherwise 0.
+    def _hot_level(self, seen: Observation) -> int:
+        """For the saturated CPUs, if one has stayed so for longer than chance explains while others had time to spare.
 
-        Saturation hides how much load is in excess. It is taken to be as much again as the room that it has just
-        used up, and to double with each step that it lasts.
+        It then has a queue of its own, whose excess load cannot be seen. That is taken to be as much again as the
+        room that it has used up, and to double with each step that it lasts. With no such CPU, this returns 0.
         """
-        balance, shares, busy = self.balance, self.levels.shares, seen.last_busy
-        if busy[busy.argmax()] < SATURATED:
-            self._backlog_s = self._excess = 0.0
+        balance, shares, saturated = self.balance, self.levels.shares, seen.last_busy >= SATURATED
+        if not (count := np.count_nonzero(saturated)):
+            self._saturated_steps, self._excess = None, 0.0
+            return 0
+        before = 0 if self._saturated_steps is None or seen.steps > 1 else self._saturated_steps
+        self._saturated_steps = np.where(saturated, before + 1, 0)
+        steps = int(self._saturated_steps.max())
+        by_chance = max(balance.saturated_share, (count - 1) / max(balance.servers - 1, 1.0))
+        if self.load.backlog_s or balance.servers * by_chance**steps > _BY_CHANCE:
+            self._excess = 0.0
             return 0
         room = shares.item(self.level) - balance.usual / balance.servers
         self._excess = excess = min(max(2 * self._excess, room, balance.burstiness), _MOST_EXCESS)
-        utilisation = float(np.add.reduce(busy)) / balance.servers
-        self._backlog_s += float(wait_chance(utilisation, balance.servers)) * excess * seen.last_step_s
-        if self._backlog_s <= self.patience_s:
+        if excess * steps * seen.last_step_s <= self.patience_s:
             return 0
-        if utilisation >= SATURATED:
-            # Chance seldom fills every server, so then the excess of each is added.
-            excess *= balance.servers
         return int(self.levels.reaching(shares[self.level] + excess))
 
     def _ask(self, level: int, ceiling: Array | int) -> Plan:

@@ -5,7 +5,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from dvfsd.beliefs.balance import Samples
 from dvfsd.beliefs.host_clock import KERNEL_HEADROOM
 from dvfsd.beliefs.latencies import Latencies
 from dvfsd.beliefs.queueing import mean_wait
@@ -47,7 +46,6 @@ class Latency(Service):
         self._account, self._late = ErrorBudget(self._budget), Average(MINUTE_S / 2)
         self._recent = RecentLatencies(self._late.memory_s)
         self._unread_s = 0.0  # since the source last counted a request
-        self._requests = 0.0  # since the last review
         self._saturated = False  # some CPU was, throughout the last review
         self._given_s: float | None = None  # the quantile, if the source gives that in place of buckets
         self._hopeless: State | None = None  # why not even the top step would do, if it would not
@@ -78,16 +76,12 @@ class Latency(Service):
         is_sure = self._belief.tail.ready and self._account.budgets > 0
         return Need(max(self.load.level, 0.0) + self.load.deviation(self.interval_s) if is_sure else None)
 
-    def work_done(self, samples: Samples) -> tuple[float, float]:
-        if self._given_s is not None:
-            return super().work_done(samples)
-        requests, self._requests = self._requests, 0.0
-        return requests, requests
+    def gamma(self) -> float:
+        return self._belief.request_time.gamma
 
     def believe(self, seen: Observation) -> None:
         reading = seen.reading
         self._unread_s += seen.seconds
-        self._requests += reading.total if reading else 0.0
         if samples := seen.samples:
             level = self.level if seen.as_planned else min(self.level, min(seen.settings).core)
             ceiling, margin = self.levels.shares.item(level), self.load.deviation(self.interval_s)
@@ -138,8 +132,7 @@ class Latency(Service):
     def _forecast(self) -> Array | None:
         """Plans the floor, and returns the quantile as [level, one of LOADS]. None until that can be known."""
         belief, shares = self._belief, self.levels.shares
-        # The host's own power is measured first, since every saving is judged by it. So is some latency.
-        if not (belief.tail.ready and self.metered):
+        if not belief.tail.ready:
             return None
         (outside_s, own, queueing), request_time = belief.tail.x.tolist(), belief.request_time
         served_s = request_time.seconds(np.minimum(shares, self.host.mean))

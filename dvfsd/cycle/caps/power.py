@@ -67,7 +67,7 @@ class PowerCap:
         """Returns the share of its busiest CPU."""
         sample, cpus = seen.sample, self.workload.cpu_index
         self._busy = sample.busy[cpus]
-        self._load.follow(sample.now, [sample.seconds], [float(self._busy.dot(seen.clocks[cpus]))], [False])
+        self._load.follow(sample.now, [sample.seconds], [float(self._busy.dot(seen.clocks[cpus]))], [0.0])
         self._load.learn_noise()
         return float(self._busy.max())
 
