@@ -34,6 +34,8 @@ _JUMP = np.diag(_H_LEVEL)
 # Until jumps have been seen, one comes this often, and is this share of the load or of one CPU.
 _USUAL_JUMP_GAP_S, _USUAL_JUMP = 30.0, 0.5
 _HIDDEN_JUMP = 1.0
+# One burst makes two jumps.
+_BURSTY_JUMPS = 2.5
 # Below this chance of a jump, the second model is not worth correcting.
 _NEGLIGIBLE_CHANCE = 0.02
 # Further out than this, a normal tail is lost in rounding.
@@ -79,6 +81,16 @@ class Load:
         return self.x.item(_BACKLOG)
 
     @property
+    def jumps(self) -> tuple[float, float]:
+        """How many come each second, and the standard deviation of their size."""
+        return self._jumps_per_s, math.sqrt(self._jump_variance)
+
+    @property
+    def is_bursty(self) -> bool:
+        """Whether it has jumped within the last minute, and before that too."""
+        return self._jumps > _BURSTY_JUMPS and self.calm_s < MINUTE_S
+
+    @property
     def calm_s(self) -> float:
         """Since the load last jumped."""
         return self._age_s - self._jumped_at_age_s
@@ -116,9 +128,9 @@ class Load:
             self.update(began + (seconds + lengths_s[0]) / 2, seconds, mean, min(full_cpus[:earlier]))
         for index, (seconds, z) in enumerate(zip(lengths_s, loads, strict=True)):
             began += seconds
-            self.variogram.add(began, seconds, z)
             if index >= earlier:
                 self.update(began, seconds, z, full_cpus[index])
+            self.variogram.add(began, seconds, z)
 
     def update(self, now: float, seconds: float, z: float, full_cpus: float = 0.0) -> None:
         """`full_cpus` is the number of its CPUs if they were all saturated, and otherwise 0."""
@@ -185,6 +197,9 @@ class Load:
             self._jumps += self.surge_chance
             self._jump_squares += self.surge_chance * size**2
         if self.surge_chance > 1 / 2:
+            # Jumps that follow closely on each other may be only noise that has yet to be learned.
+            if self.calm_s > REVIEW_S:
+                self.variogram.restart()
             self._jumped_at_age_s = self._age_s
 
     def learn_noise(self) -> None:

@@ -22,7 +22,7 @@ from dvfsd.beliefs.noise import SURPRISE
 from dvfsd.beliefs.power import PowerModel
 from dvfsd.beliefs.priors import energy_prior
 from dvfsd.core.arrays import Array
-from dvfsd.core.horizons import LASTING_S
+from dvfsd.core.horizons import LASTING_S, RECENT_S
 from dvfsd.core.readings import NEGLIGIBLE_LOAD
 from dvfsd.estimation._scalar import innovation_variance, scalar_update
 
@@ -33,7 +33,7 @@ _METER_ERROR, _MISFIT = 0.01, 0.04
 _IDLE_DRIFT = 0.001
 # Before they are measured, `idle` and the size of the energies are wrong by about as much as the model has them,
 # and `awake` is within this share of the energy at the top step.
-_AWAKE_DEVIATION = 0.3
+_AWAKE_DEVIATION = 0.15
 # Other programs' watts are taken out by the power model, which is wrong by about this share of a change in them.
 _OTHERS_ERROR = 0.5
 
@@ -50,7 +50,7 @@ class ServiceWatts:
         self.P: Array = np.zeros((count + 2, count + 2))
         self._shape_P: Array = prior.covariance[:count, :count] * np.outer(shape, shape)
         self.ready = False  # until it has been measured
-        self._first_watts = self._others_watts = self._last_surprise = 0.0
+        self._first_watts = self._others_watts = self._last_surprise = self._age_s = 0.0
         self._work: Array = np.eye(count)[-1]  # at each level, when it was last measured
 
     def update(self, samples: Samples, watts: float, others_watts: float = 0.0) -> None:
@@ -64,7 +64,9 @@ class ServiceWatts:
         change, self._others_watts = (others_watts - self._others_watts) / self._first_watts, others_watts
         # What the power model gets wrong of others shows as a step in `idle`, and is not put down to the clock.
         P[_IDLE, _IDLE] += _IDLE_DRIFT**2 * seconds + (_OTHERS_ERROR * change) ** 2
-        P[_ENERGIES, _ENERGIES] += self._shape_P * (seconds / LASTING_S)
+        # The shape's doubt is in proportion to the energies, so it is let in only as their size becomes known.
+        shape_P, self._age_s = self._shape_P * x.item(-1) ** 2, self._age_s + seconds
+        P[_ENERGIES, _ENERGIES] += shape_P * (seconds / (RECENT_S if self._age_s < RECENT_S else LASTING_S))
         y = z - float(H.dot(x))
         R = ((_METER_ERROR * z) ** 2 + (_MISFIT * (z - x.item(_IDLE))) ** 2) / seconds
         normalised = y / math.sqrt(innovation_variance(P, H, R))
@@ -75,7 +77,7 @@ class ServiceWatts:
                 return
             # Twice alike: the requests have changed, or power has a cliff here.
             P[_IDLE, _IDLE] += y * y
-            P[_ENERGIES, _ENERGIES] += self._shape_P
+            P[_ENERGIES, _ENERGIES] += shape_P
         scalar_update(x, P, H, y, R)
         if np.add.reduce(work) > NEGLIGIBLE_LOAD:
             self._work = work
@@ -100,6 +102,6 @@ class ServiceWatts:
         self._first_watts, self.ready = watts, True
         energy = self._watts_per_cpu / (self._idle_watts + self._watts_per_cpu * work)
         self.x[_ENERGIES] *= energy
-        self.x[_IDLE], self._shape_P = 1 - energy * work, self._shape_P * energy**2
+        self.x[_IDLE] = 1 - energy * work
         self.P[_IDLE, _IDLE], self.P[_AWAKE, _AWAKE] = 0.25, (_AWAKE_DEVIATION * energy) ** 2
-        self.P[_ENERGIES, _ENERGIES] = np.outer(self.x[_ENERGIES], self.x[_ENERGIES]) / 4 + self._shape_P
+        self.P[_ENERGIES, _ENERGIES] = np.outer(self.x[_ENERGIES], self.x[_ENERGIES]) / 4

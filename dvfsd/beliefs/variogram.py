@@ -29,6 +29,11 @@ class Variogram:
         self._excess = 0.0  # how much more the far lag's samples differ than the near lag's
         self._between_lags_s = self._load = 0.0
 
+    def restart(self) -> None:
+        """The load has jumped, so no later sample is compared with an earlier one."""
+        self.estimate()
+        self._blocks, self._open_s, self._open_work_s = [], 0.0, 0.0
+
     def add(self, now: float, seconds: float, load: float) -> None:
         if self._blocks and now <= self._blocks[-1].ends_at:
             self._blocks = []  # the clock has gone back

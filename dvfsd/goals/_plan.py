@@ -50,8 +50,8 @@ def cheapest_mix(cost: Array, use: Array, limit: float) -> Mix:
 
 
 def cheapest_levels(cost: Array) -> Array:
-    """The cheapest level in each column of [level, load]. Ties go to the faster, and more load never gets less."""
-    levels: Array = np.maximum.accumulate(len(cost) - 1 - cost[::-1].argmin(axis=0))
+    """The cheapest level in each column of [level, load]. Ties go to the faster."""
+    levels: Array = len(cost) - 1 - cost[::-1].argmin(axis=0)
     return levels
 
 

@@ -15,7 +15,7 @@ from dvfsd.core.horizons import RECENT_S, REVIEW_S, Average
 from dvfsd.core.plan import OPEN, Plan
 from dvfsd.core.readings import NEGLIGIBLE_LOAD, SATURATED
 from dvfsd.goals._base import Context, Goal, GoalSpec, Observation, Wake
-from dvfsd.goals._plan import BARRED, CAUTION, WriteBudget, cheapest_levels
+from dvfsd.goals._plan import BARRED, OPTIMISM, WriteBudget, cheapest_levels
 
 # The table has a level for each of these loads on a server, which are finer than any list of P-states.
 _CELLS = 64
@@ -23,6 +23,7 @@ LOADS: Array = (np.arange(_CELLS + 1) + 0.5) / _CELLS
 # A clock is read to within about this share of the top step.
 _CLOCK_ERROR = 0.01
 _DRAIN = 2.0
+_LONGEST_READ_STEPS = 3.5
 _BY_CHANCE = 0.05
 # The excess of a surge is never taken to be more than this many times what a CPU can do.
 _MOST_EXCESS = 2.0
@@ -99,12 +100,14 @@ class Service(Goal):
             return
         samples, shares = seen.samples, self.levels.shares
         step_levels, self._step_levels = self._step_levels, []
+        # A clock is read at the end of a step, which says little of a step as long as an idle host's.
+        if samples.seconds > _LONGEST_READ_STEPS * self.interval_s * len(samples.busy):
+            return
         if not self.floor and len(step_levels) == len(samples.busy):
             self.host.update(samples, np.minimum(shares.take(step_levels)[:, None], shares.take(seen.levels)))
-        # While the governor chooses lower clocks by itself, their readings are too rough to learn power from.
-        if seen.watts > 0 and not self.floor and self.host.held > 1 / 2:
+        if seen.watts > 0:
             self._watts.update(samples, seen.watts, seen.others_watts)
-            self._energies = self._watts.energies(CAUTION, self.gamma())
+            self._energies = self._watts.energies(OPTIMISM, self.gamma())
 
     def plan(self, seen: Observation) -> Plan:
         self._writes.earn(seen.seconds)
@@ -140,15 +143,17 @@ class Service(Goal):
         if table is None:
             return Wake(after_s, self.interval_s, most_jump=most_jump)
         level, cell_load = table[self._cell], self.balance.servers / _CELLS
+        others = (table != level).nonzero()[0]
+        below, above = np.split(others, [others.searchsorted(self._cell)])
         # A load that rests on the edge of its level is no reason to wake.
-        least_load = (table.searchsorted(level) - 1) * cell_load - self.margin()
-        if self._offsets is None and level == self.levels.top.core:
+        least_load = (below[-1] if len(below) else -1) * cell_load - self.margin()
+        if self._offsets is None and level == self.levels.top.core and not len(above):
             return Wake(after_s, self.interval_s, most_jump=most_jump, least_load=least_load)
         if self._excess or self.load.backlog_s:
             return Wake(self.interval_s / 2, self.interval_s)
         if self._may_fall:
             after_s = min(after_s, self._writes.wait_s)
-        next_cell = table.searchsorted(level, "right") if self._offsets is None else self._cell + 1
+        next_cell = self._cell + 1 if self._offsets is not None else above[0] if len(above) else math.inf
         return Wake(
             after_s, self.interval_s, next_cell * cell_load - self.margin(), most_jump, SATURATED, least_load
         )

@@ -29,6 +29,10 @@ _WORTH_A_FLOOR = 0.85
 # The goal is met while the late requests are within this many standard deviations of chance above the budget.
 _CHANCE_DEVIATIONS = 2.0
 _MOST_ATTAINMENT = 10.0
+# The middles of the four quarters of a half-normal distribution.
+_HALF_NORMAL = np.array([0.16, 0.49, 0.89, 1.53])
+# A jump comes half way through a step, on average, and shows in the next whole one.
+_REACTION_STEPS = 1.5
 
 
 class Latency(Service):
@@ -126,8 +130,23 @@ class Latency(Service):
             return None
         self.patience_s = self.target / 2 * clamp(self._account.budgets, 0.0, 1.0)
         late = self._late_share(quantiles_s) / self._allowed
-        prices: Array = _PRICE * late + _EXCESS_PRICE * np.maximum(late - _MOST_LATE, 0.0)
+        prices: Array = _PRICE * (late + self._late_by_jumps() / self._allowed) + _EXCESS_PRICE * np.maximum(
+            late - _MOST_LATE, 0.0
+        )
         return prices
+
+    def _late_by_jumps(self) -> Array:
+        """The work that jumps of the load make late, against the work that is done, as [level, one of LOADS].
+
+        A load above the clock builds a backlog until the goal has seen it, and that takes about as long to serve.
+        """
+        (per_s, size), shares = self.load.jumps, self.levels.shares[:, None, None]
+        loads = np.minimum(LOADS[:, None] + _HALF_NORMAL * (size / self.balance.servers), 1.0)
+        reaction_s = _REACTION_STEPS * self.interval_s
+        waits_s = np.maximum(loads / shares - 1, 1e-9) * reaction_s
+        late_s = 2 * reaction_s * loads * np.maximum(1 - self.target / 2 / waits_s, 0.0)
+        late: Array = np.add.reduce(late_s, axis=2) * (per_s / 2 / len(_HALF_NORMAL) / LOADS)
+        return late
 
     def _forecast(self) -> Array | None:
         """Plans the floor, and returns the quantile as [level, one of LOADS]. None until that can be known."""

@@ -217,7 +217,12 @@ class Controller:
             clocks = np.array([own_clocks(self.workload, step) for step in steps])[:, cpus]
             totals = np.add.reduce(by_step, axis=1)
             full = (totals >= SATURATED * balance.servers) & (np.maximum.reduce(by_step, axis=1) >= SATURATED)
-            load.follow(now, lengths_s, np.add.reduce(by_step * clocks, axis=1).tolist(), np.where(full, totals, 0.0).tolist())
+            load.follow(
+                now,
+                lengths_s,
+                np.add.reduce(by_step * clocks, axis=1).tolist(),
+                np.where(full, totals, 0.0).tolist(),
+            )
             self._unreviewed.append((seconds, by_step, clocks))
         elif review:
             load.follow(now, [seconds], [float(busy.dot(own_clocks(self.workload, steps[-1])[cpus]))], [0.0])
