@@ -17,11 +17,13 @@ import numpy as np
 import pytest
 from click.testing import CliRunner
 from hypothesis import strategies as st
+from rich.console import Console
 
 import dvfsd
 from cluster import free_port
 from dvfsd.cli import main
 from dvfsd.cli._goal_options import workload_from
+from dvfsd.cli._status_view import view
 from dvfsd.core.logs import Problems
 from dvfsd.daemon import Cycle
 from dvfsd.linux.knobs.steering import Steering
@@ -51,6 +53,14 @@ def config(root, text=""):
     return dvfsd.load_config(root / "dvfsd.toml")
 
 
+def program_goal(name, target=500, key="unit", more=""):
+    last = name.rpartition("/")[2]
+    keys = f'name = "{last[:3]}"\n{key} = "{name}"\ngoal = "throughput"\ntarget = {target}'
+    return (
+        f'[[workload]]\n{keys}\nsource = "{"%n" if "*" in name else last}.prom"\nmetric = "items_total"\n{more}\n'
+    )
+
+
 @contextmanager
 def daemon_on(tree, text="", **options):
     with dvfsd.Daemon(config(tree.root, text), tree.root, **options) as daemon:
@@ -70,6 +80,14 @@ def abandon(daemon):
 
 def render(status):
     return b"".join(pieces(status))
+
+
+def screen(status):
+    """What `dvfsd status` prints."""
+    console = Console(width=200)
+    with console.capture() as captured:
+        console.print(view(status))
+    return captured.get()
 
 
 def state(daemon, index=0):

@@ -9,6 +9,7 @@ from dvfsd.core.arrays import Array
 from dvfsd.cycle.observe.view import own_busy
 from dvfsd.cycle.workload import Workload
 from dvfsd.daemon import Cycle
+from dvfsd.report.host_rows import Status
 
 # All but `seconds` and `count` are shares: of the time for the first two, of the top step for the rest.
 COLUMNS = ("seconds", "busy", "busiest", "share", "floor", "ceiling", "demand", "demand_stddev", "count")
@@ -37,6 +38,11 @@ class Timeline:
     def __init__(self) -> None:
         self._rows: list[dict[str, float]] = []
         self.top_khz = math.nan
+        self.programs: dict[str, Status] = {}  # by workload, as the status last gave them
+
+    def note_programs(self, cycle: Cycle) -> None:
+        if cycle.workloads.programs:
+            self.programs = {row["name"]: row["program"] for row in cycle.status()["workloads"] if row["program"]}
 
     def add(self, cycle: Cycle, truth: Mapping[str, float] = {}) -> None:
         if not cycle.seen or not cycle.workloads.running:

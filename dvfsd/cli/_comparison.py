@@ -6,6 +6,7 @@ from typing import Any
 
 from dvfsd.analysis.report import Part
 from dvfsd.analysis.wording import change_text, goal_text, headline
+from dvfsd.cli._status_view import means_rows
 from dvfsd.core.units import DURATION_S, figure, percent
 from dvfsd_sim.compare import RIVALS, Comparison
 from dvfsd_sim.scenario import Scenario
@@ -55,6 +56,16 @@ def trace_note(scenario: Scenario) -> str:
     )
 
 
+def means_notes(comparison: Comparison) -> list[str]:
+    notes = []
+    for name, program in comparison.timeline.programs.items():
+        if rows := means_rows(program):
+            (_, means), *unavailable = rows
+            lacks = "".join(f" It had {label}: {text}." for label, text in unavailable)
+            notes.append(f"At the end, {name} was steered by {means}.{lacks}")
+    return notes
+
+
 def goals_text(scenario: Scenario) -> str:
     return ", ".join(goal_text(workload.aim.goal) for workload in scenario.config().workloads)
 
@@ -67,6 +78,7 @@ def as_data(comparison: Comparison) -> dict[str, Any]:
         "target": goal.target,
         "summary": lead(comparison),
         "note": trace_note(comparison.scenario) or None,
+        "programs": comparison.timeline.programs,
         "baseline": comparison.scenario.governor,
         "cost_name": ours.cost_name,
         "miss_name": ours.miss_name,
@@ -153,6 +165,6 @@ def as_part(comparison: Comparison) -> Part:
     ]
     scatter = Scatter(points, f"{ours.cost_name}, with {scenario.governor} at 100", ours.miss_name, ours.allowed)
     chart = draw(comparison.timeline.columns(), comparison.timeline.top_khz, scatter)
-    notes = list(filter(None, [scenario.description, trace_note(scenario), FOOTNOTE]))
+    notes = list(filter(None, [scenario.description, trace_note(scenario), *means_notes(comparison), FOOTNOTE]))
     name = f"{scenario.name}: {goals_text(scenario)}"
     return Part(name, lead(comparison), draw_outcome(comparison.outcome), detail_rows(comparison), notes, chart)

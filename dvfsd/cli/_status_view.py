@@ -11,6 +11,7 @@ from dvfsd.cli._output import plain, table
 from dvfsd.core.units import JOULES, WATTS, Quantity, figure, parse_cpus, percent, show_in_base_unit
 
 _STYLES = {"met": "green", "idle": "dim", "starting": "dim", "starved": "cyan", "missed": "red", "no_data": "red"}
+_NOUNS = {"uclamp": "clamp", "pool": "pool"}
 _MEANINGS = {
     "demand_hertz": ", summed over {count} CPUs",
     "stall_ratio": " of the time ignores the clock",
@@ -101,19 +102,41 @@ def heading(workload: Mapping[str, Any]) -> Text:
 
 
 def program_rows(workload: Mapping[str, Any]) -> list[tuple[str, str]]:
-    """Where a program runs, who holds its clocks up, and what would end that."""
+    """Where a program runs, how it gets its speed, who holds its clocks up, and what would end that."""
     if not (program := workload.get("program")):
         return []
     where = (
         f"CPUs {program['runs_on']}, keeping {program['busy_cpus']:.1f} busy" if program["runs_on"] else "no CPU"
     )
     rows = [("runs on", f"{where}; a CPU quota throttles it" if program["throttled"] else where)]
+    rows += means_rows(program)
     if holders := [f"{by['name']} ({percent(by['work_ratio'])} of its work)" for by in program["held_up_by"]]:
         rows.append(("held up by", ", ".join(holders)))
-    if program["allowed_cpus"]:
-        own = f"AllowedCPUs={program['allowed_cpus']} for {program['name']}"
-        rows.append(("to save", f"{own}, and AllowedCPUs={program['other_cpus']} for the rest"))
-    return rows
+    if not (prospect := program.get("under_auto")):
+        return rows
+    if prospect["means"] == "clocks":
+        shown = program["unavailable"]
+        return rows + _unavailable({k: text for k, text in prospect["unavailable"].items() if k not in shown})
+    advice = f'set steer = "auto", which lets it have a {_NOUNS[prospect["means"]]}'
+    if prospect["needs_opt_in"]:
+        advice += "; first let dvfsd write to cgroups, as `dvfsd doctor` says"
+    return [*rows, ("to save", advice)]
+
+
+def means_rows(program: Mapping[str, Any]) -> list[tuple[str, str]]:
+    # A service of an earlier release may be answering.
+    if program.get("steer", "clocks") == "clocks":
+        return []
+    means = "the limits of the clocks where it runs"
+    if program["means"] == "pool":
+        means = f"a pool of CPUs {program['pool']}"
+    elif program["means"] == "uclamp":
+        means = f"a clamp at {percent(program['clamp_ratio'])} of the top step"
+    return [("steered by", means), *_unavailable(program["unavailable"])]
+
+
+def _unavailable(obstacles: Mapping[str, str]) -> list[tuple[str, str]]:
+    return [(f"no {_NOUNS[means]}", text) for means, text in obstacles.items()]
 
 
 def _energy_lines(status: Mapping[str, Any]) -> list[Text]:

@@ -17,6 +17,7 @@ from dvfsd.cli._options import json_option, simulate_option
 from dvfsd.cli._watching import launch, program_names
 from dvfsd.core.errors import reason
 from dvfsd.core.logs import log, only_warnings, printable
+from dvfsd.core.scheduler import STEERS
 from dvfsd.core.units import figure
 from dvfsd.linux.programs.scope import enter_scope
 from dvfsd.linux.sysfs import Sysfs
@@ -31,6 +32,11 @@ _OTHERS_CPUS, _OWN_SHARE = 0.5, 0.05
 @goal_options
 @click.option(
     "--cpus", metavar="LIST", help="Steer these CPUs, and all that runs on them, in place of the command."
+)
+@click.option(
+    "--steer",
+    type=click.Choice(list(STEERS)),
+    help="How the command gets its speed. Only for root. Default: as the configuration says.",
 )
 @click.option("--source", metavar="FILE|URL", help="The command's own counter or histogram.")
 @click.option("--metric", metavar="NAME", help="The series in that source.")
@@ -75,6 +81,8 @@ def command(
         account, started = user_named(user) if user else None, launch(list(argv), given(options), watch)
         keys = started.keys
         workload = workload_from(keys, simulated=scenario is not None or bool(started.counter))
+        if STEERS[workload.steer or "clocks"] and ("cpus" in keys or workload.aim.caps_power):
+            raise click.UsageError("--steer follows the command, so it goes with neither --cpus nor --goal power")
         child = stack.enter_context(Child(started.argv, started.streams, account))
         # A simulated host, or a root folder, has CPUs that the command does not run on.
         followed = "cpus" not in keys and scenario is None and (ctx.obj / f"proc/{child.pid}").exists()

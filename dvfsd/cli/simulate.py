@@ -129,6 +129,8 @@ def command(
         header, *rows = _comparison.detail_rows(comparisons[0])
         console().print(plain(f"{scenarios[0].name}: {_comparison.goals_text(scenarios[0])}", "bold"))
         console().print(plain(_comparison.lead(comparisons[0])), table(header, rows))
+        for note in _comparison.means_notes(comparisons[0]):
+            console().print(plain(note))
         console().print(plain(_comparison.FOOTNOTE, "dim"))
     else:
         header, *rows = _comparison.overview_rows(comparisons)

@@ -12,6 +12,7 @@ STEERS: Mapping[str, tuple[str, ...]] = {
     "pool": ("pool",),
     "auto": ("uclamp", "pool"),
 }
+MEANS = (*STEERS["auto"], "clocks")
 # The one obstacle that the administrator removes by opting in.
 READ_ONLY = "dvfsd may not write to cgroups, and `dvfsd doctor` says how to allow it"
 

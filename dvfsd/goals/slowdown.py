@@ -17,7 +17,7 @@ from dvfsd.core.arrays import Array, clamp
 from dvfsd.core.horizons import LASTING_S, MINUTE_S, Average, relaxed_s
 from dvfsd.core.plan import OPEN, Plan
 from dvfsd.core.readings import LEAST_COUNTED_BUSY
-from dvfsd.core.units import PERCENT
+from dvfsd.core.units import PERCENT, percent
 from dvfsd.goals._base import Context, Goal, GoalSpec, Observation, Rates, Report, State, Wake
 from dvfsd.goals._plan import BARRED, OPTIMISM, asleep, has_settled, is_steady
 from dvfsd.goals._speeds import TRAFFIC, EachCpu, Running, Speeds, WholeWorkload
@@ -245,4 +245,5 @@ class Slowdown(Goal):
         attainment = (1 + self.target) / (1 + slowdown)
         estimates = {"top_rate_per_second": speeds.top_rate(curve), "stall_ratio": stall}
         state = State.MET if attainment >= _LEAST_ATTAINMENT else State.MISSED
-        return Report(state, reason, slowdown, attainment, estimates, speeds.noise.innovations.monitor())
+        evidence = f"It is {percent(slowdown)} slower than at the top step."
+        return Report(state, reason, slowdown, attainment, estimates, speeds.noise.innovations.monitor(), evidence)

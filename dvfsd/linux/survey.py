@@ -17,6 +17,8 @@ from dvfsd.linux.knobs.steering import Steering
 from dvfsd.linux.policies import Found, discover, may_boost, why_no_cpufreq
 from dvfsd.linux.programs.cgroups import VERSION_1, Cgroups
 from dvfsd.linux.rivals import running_rivals
+from dvfsd.linux.scheduler.obstacles import no_clamps_on_host, no_pools_on_host
+from dvfsd.linux.scheduler.opt_in import OPT_IN, protects_cgroups
 from dvfsd.linux.sensors.busy_clock import find_counters
 from dvfsd.linux.sensors.energy_model import read_energy_model
 from dvfsd.linux.sensors.hwmon import channels
@@ -71,6 +73,7 @@ def survey(root: Path, sensors: Sensors) -> Survey:
         _meter(sysfs, found, sensors),
         _instructions(sysfs, found),
         _programs(sysfs),
+        *_means(sysfs, found),
         _temperature(sysfs, sensors),
         Check("battery", True, "present" if system_batteries(sysfs) else "none, so on_battery never applies"),
         *_rivals(sysfs),
@@ -219,6 +222,22 @@ def _programs(sysfs: Sysfs) -> Check:
     return Check(
         "programs", True, f"followed by cgroup, in the {'hybrid' if cgroups.hybrid else 'unified'} layout"
     )
+
+
+def _means(sysfs: Sysfs, found: list[Found]) -> list[Check]:
+    """Those that the key `steer` chooses among."""
+    obstacles = {
+        "uclamp": no_clamps_on_host(sysfs, [each.domain.folder for each in found]),
+        "pool": no_pools_on_host(sysfs),
+    }
+    checks = [
+        Check(f"steer: {means}", not text, text or "the kernel offers it") for means, text in obstacles.items()
+    ]
+    if all(obstacles.values()) or (is_protected := protects_cgroups(sysfs)) is None:
+        return checks
+    if is_protected:
+        return [*checks, Check("steer: cgroups", False, "the service may not write to them", OPT_IN)]
+    return [*checks, Check("steer: cgroups", True, "the service may write to them")]
 
 
 def _temperature(sysfs: Sysfs, sensors: Sensors) -> Check:

@@ -1,4 +1,4 @@
-"""Why a program saves less than it could: who holds its clocks up, and which CPUs of its own would end that."""
+"""Why a program saves less than it could: where it runs, and who holds its clocks up."""
 
 import math
 from collections.abc import Mapping
@@ -51,6 +51,12 @@ class Blame:
         self._held_cpus *= keep
         np.add.at(self._held_cpus, (party, topology.per_cpu(highest)[cpu]), presence.shares[rows[party], cpu])
         self._cpus, self._reviews = keep * self._cpus + presence.cpus[rows], keep * self._reviews + 1
+
+    def held_shares(self, workloads: Workloads) -> dict[str, float]:
+        """By program, the share of its work whose clock others hold up."""
+        self._follow(workloads)
+        shares = np.add.reduce(self._held_cpus, axis=1) / (self._cpus + 1e-9)
+        return dict(zip(self._names, shares.tolist(), strict=False))
 
     def whereabouts(self, workloads: Workloads, occupancy: Occupancy | None) -> dict[str, Whereabouts]:
         self._follow(workloads)

@@ -10,7 +10,7 @@ from dvfsd.core.arrays import Array
 from dvfsd.core.backend import Backend
 from dvfsd.core.readings import SATURATED
 from dvfsd.core.topology import Band
-from dvfsd.core.units import FREQUENCY_KHZ
+from dvfsd.core.units import FREQUENCY_KHZ, percent
 from dvfsd.cycle.apply import Mode
 from dvfsd.cycle.arbitrate import Decision
 from dvfsd.cycle.caps.stage import Ceilings
@@ -21,6 +21,8 @@ from dvfsd.cycle.standing import Standing
 from dvfsd.cycle.workload import Workload, Workloads
 from dvfsd.goals import Report, State
 from dvfsd.report.evidence import Finding, doubt
+
+_MOSTLY = 0.5
 
 
 class Situation(NamedTuple):
@@ -41,7 +43,8 @@ class Situation(NamedTuple):
 class Hindrances:
     """What stands between the bands and the clocks just now. Each list or array has an entry for each policy."""
 
-    def __init__(self, backend: Backend, delivery: Delivery) -> None:
+    def __init__(self, backend: Backend, delivery: Delivery, held_shares: Mapping[str, float]) -> None:
+        self.dry_run, self.held_shares = backend.dry_run, held_shares  # the latter as `Blame` gives them
         hands_off, restraints, policies = backend.hands_off(), delivery.restraints(), backend.topology.policies
         self.hands_off = [hands_off.get(policy.number, "") for policy in policies]
         self.restraints = [restraints.get(policy.number) for policy in policies]
@@ -96,7 +99,24 @@ def verdict(
         return report.state, "Another workload on the same policies needs more speed, and wins."
     if workload.aim.max_khz and report.state in (State.MISSED, State.UNREACHABLE):
         return State.CAPPED, "It is held below the speed it wants by its max_frequency."
-    return report.state, report.reason
+    if not (overruled := _overruled(workload, situation, hindrances)):
+        return report.state, report.reason
+    # A goal that is content speaks of its plan, which is not what the program is getting.
+    kept = report.evidence if report.state is State.MET else report.evidence or report.reason
+    return report.state, f"{kept} {overruled}".lstrip()
+
+
+def _overruled(workload: Workload, situation: Situation, hindrances: Hindrances) -> str:
+    """Why it runs faster than its goal has planned, if it does."""
+    if hindrances.dry_run:
+        return "This is a dry run, so the band is only planned, and the host's own settings apply."
+    if not workload.place:
+        return ""
+    if (share := min(hindrances.held_shares.get(workload.name, 0.0), 1.0)) > _MOSTLY:
+        return f"Other programs need its clocks, so {percent(round(share, 2))} of its work runs faster than planned."
+    if situation.means.in_use(workload).is_held_up:
+        return "Its clamp is higher than its goal asks, so that other programs do not wait for a CPU."
+    return ""
 
 
 def capped_by(workload: Workload, standing: Standing, situation: Situation) -> str:

@@ -1,10 +1,14 @@
 """Each workload as plain data."""
 
+from collections.abc import Mapping
+
 import numpy as np
 
 from dvfsd.config import GOAL_KEYS, WorkloadConfig
 from dvfsd.core.arrays import Array
 from dvfsd.core.logs import printable
+from dvfsd.core.units import show_cpus
+from dvfsd.cycle.means.stage import InUse, Prospect
 from dvfsd.cycle.standing import Standing
 from dvfsd.cycle.workload import Waiting, Workload
 from dvfsd.goals import Report, State
@@ -85,3 +89,25 @@ def program_row(workload: Workload, way: str, standing: Standing, whereabouts: W
         "allowed_cpus": whereabouts.allowed_cpus or None,
         "other_cpus": whereabouts.other_cpus or None,
     }
+
+
+def means_row(in_use: InUse, prospect: Prospect | None) -> Status:
+    """The rest of a program's row. It has a `prospect` if others hold its clocks up and its `steer` could change."""
+    return {
+        "steer": in_use.steer,
+        "means": in_use.means,
+        "pool": show_cpus(in_use.pool) or None,
+        "clamp_ratio": round(in_use.speed, 3) if in_use.means == "uclamp" else None,
+        "unavailable": _printable(in_use.obstacles),
+        "under_auto": prospect
+        and {
+            "means": prospect.means,
+            "needs_opt_in": prospect.needs_opt_in,
+            "unavailable": _printable(prospect.obstacles),
+        },
+    }
+
+
+def _printable(obstacles: Mapping[str, str]) -> dict[str, str]:
+    """They may name a cgroup."""
+    return {means: printable(text) for means, text in obstacles.items()}

@@ -6,6 +6,8 @@ from typing import Any, NamedTuple
 from prometheus_client import ProcessCollector, generate_latest
 from prometheus_client.core import Metric
 
+from dvfsd.core.scheduler import MEANS
+from dvfsd.core.units import parse_cpus
 from dvfsd.goals import State
 
 _POLICY = {
@@ -155,17 +157,24 @@ def _workload_samples(workload: Mapping[str, Any]) -> Iterator[_Sample]:
     joules = workload["estimated_joules"]
     yield "workload_estimated_joules_total", "An estimate of the workload's part of the energy.", labels, joules
     if program := workload["program"]:
-        yield (
-            "workload_busy_cpus",
-            "How many CPUs the program has kept busy of late.",
-            labels,
-            program["busy_cpus"],
-        )
-        held = sum(by["work_ratio"] for by in program["held_up_by"])
-        yield "workload_held_up_ratio", "The share of its work whose clock others hold up.", labels, min(held, 1.0)
+        yield from _program_samples(program, labels)
     for name, estimate in workload["estimates"].items():
         yield f"estimate_{name}", "A filter's estimate of a hidden state.", labels, estimate["value"]
         yield f"estimate_stddev_{name}", "The standard deviation of that estimate.", labels, estimate["stddev"]
     for name, health in workload["filters"].items():
         for key, meaning in _FILTER.items():
             yield f"filter_{key}", meaning, labels | {"filter": name}, health[key]
+
+
+def _program_samples(program: Mapping[str, Any], labels: dict[str, str]) -> Iterator[_Sample]:
+    yield "workload_busy_cpus", "How many CPUs the program has kept busy of late.", labels, program["busy_cpus"]
+    held = sum(by["work_ratio"] for by in program["held_up_by"])
+    yield "workload_held_up_ratio", "The share of its work whose clock others hold up.", labels, min(held, 1.0)
+    for means in MEANS:
+        meaning = "1 for the means by which the program gets its speed."
+        yield "workload_means", meaning, labels | {"means": means}, means == program["means"]
+    for means, reason in program["unavailable"].items():
+        meaning = "1 for a better means that it asks for and cannot have."
+        yield "workload_means_unavailable", meaning, labels | {"means": means, "reason": reason}, 1
+    yield "workload_pool_cpus", "How many CPUs its pool has.", labels, len(parse_cpus(program["pool"] or ""))
+    yield "workload_clamp_ratio", "The share of the top step that its clamp allows.", labels, program["clamp_ratio"]

@@ -47,6 +47,7 @@ def play_dvfsd(scenario: Scenario, seed: int = 0, config: Config | None = None) 
             wake = cycle.step(now)
             timeline.add(cycle, {} if scenario.programs else _truth(plant))
             if now >= scenario.duration_s:
+                timeline.note_programs(cycle)
                 return plant, timeline
             now = round(min(wake, scenario.duration_s), 6)
             # A last step that is too short to sample would leave the run unfinished.

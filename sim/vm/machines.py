@@ -20,9 +20,10 @@ MACHINES = {
     "acpi-boost": Machine("zen4", "lab_acpi_cpufreq.ko", "acpi-cpufreq", "schedutil"),
     "cppc": Machine("zen4", "lab_cppc_cpufreq.ko", "cppc_cpufreq", "schedutil"),
     "shared": Machine("icelake shared=1", "lab_intel_pstate.ko", "intel_pstate", "powersave"),
+    "clamps": Machine("icelake shared=1", "lab_intel_pstate.ko intel_pstate=passive", "intel_cpufreq", "schedutil"),
 }
-MACHINES["tenants"] = MACHINES["kubelet"] = MACHINES["shared"]
+MACHINES["crowded"] = MACHINES["tenants"] = MACHINES["kubelet"] = MACHINES["shared"]
 
 if __name__ == "__main__":
-    # That one needs programs that Debian lacks.
-    print(*(name for name in MACHINES if name != "kubelet"))
+    # One of those needs programs that Debian lacks, and the other a kernel.
+    print(*(name for name in MACHINES if name not in ("kubelet", "clamps")))

@@ -11,16 +11,20 @@ from machines import MACHINES
 
 def load_drivers(name: str) -> None:
     machine = MACHINES[name]
-    shell("udevadm settle; modprobe -a cpufreq_ondemand cpufreq_conservative cpufreq_powersave")
+    shell("udevadm settle")
+    # The kernel with clamps has no modules of its own.
+    folder = "clamps" if name == "clamps" else "drivers"
+    if name != "clamps":
+        shell("modprobe -a cpufreq_ondemand cpufreq_conservative cpufreq_powersave")
     modules = [f"lab_board.ko model={machine.model}", machine.module]
     # An Arm server has no RAPL.
     modules += ["lab_meter.ko"] if name == "cppc" else ["lab_rapl_common.ko", "lab_rapl_msr.ko"]
     # The uncore's driver knows no model as old as Haswell.
-    if machine.model.startswith(("icelake", "alderlake")):
+    if machine.model.startswith(("icelake", "alderlake")) and name != "clamps":
         shell("modprobe intel-uncore-frequency-common")
         modules.append("lab_uncore.ko")
     for module in modules:
-        shell(f"insmod /lab/drivers/{module}")
+        shell(f"insmod /lab/{folder}/{module}")
     assert get("scaling_driver") == machine.driver
     if machine.driver == "cppc_cpufreq":
         put(CPU / "cpufreq/boost", 1)

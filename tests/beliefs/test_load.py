@@ -57,7 +57,7 @@ def test_a_lull_counts_for_little_in_the_typical_load():
 def test_saturation_does_not_lower_the_load():
     load = Load(1)
     list(follow(load, [0.9] * 50))
-    load.update(5.1, 0.1, 0.5, saturated=True)
+    load.update(5.1, 0.1, 0.5, full_cpus=1)
     assert load.level == pytest.approx(0.9, abs=0.01)
 
 

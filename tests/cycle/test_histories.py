@@ -51,6 +51,7 @@ PROGRAMS = {
 # A workload is one of each of these four. SERVER stands for the test's own.
 SUBJECTS = [
     {"unit": "app.service"},
+    {"unit": "app.service", "steer": "auto"},
     {"unit": "job@*.service"},
     {},
     {"cpus": "0-2"},

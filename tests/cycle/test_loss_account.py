@@ -18,7 +18,7 @@ class Visitor:
     """One party, which works on clock 0, and at times arrives on clock 1, where another wants only `lowered`."""
 
     def __init__(self, party, lowered=0.5):
-        self.account, self.party, self.lowered, self.steps = LossAccount(2), party, lowered, 0
+        self.account, self.party, self.lowered, self.steps = LossAccount(2, 2), party, lowered, 0
 
     @property
     def least(self):
@@ -99,7 +99,7 @@ def test_at_the_harmless_step_the_loss_would_be_the_allowance():
 
 
 def test_a_debt_follows_its_party_into_a_new_account_and_a_new_party_has_none():
-    visitor, account = Visitor(PROGRAM), LossAccount(3)
+    visitor, account = Visitor(PROGRAM), LossAccount(3, 2)
     visitor.run(10, 4, protected=False)
     account.take_over(visitor.account, np.array([-1, PROGRAM, BYSTANDERS]))
     assert account.least_shares(STEP_S).tolist() == [0, 1, 0]

@@ -9,15 +9,7 @@ import dvfsd
 from dvfsd.cycle.declare import roster
 from fake_linux.shared import SharedTree
 from fake_linux.tree import STEPS_KHZ, TOP_KHZ, UNCORE
-from harness import LATENCY, cli, config, daemon_on, state
-
-
-def goal(name, target=500, key="unit", more=""):
-    last = name.rpartition("/")[2]
-    keys = f'name = "{last[:3]}"\n{key} = "{name}"\ngoal = "throughput"\ntarget = {target}'
-    return (
-        f'[[workload]]\n{keys}\nsource = "{"%n" if "*" in name else last}.prom"\nmetric = "items_total"\n{more}\n'
-    )
+from harness import LATENCY, cli, config, daemon_on, program_goal, state
 
 
 def rates(tree, daemon, seconds=10, each_second=lambda: None):
@@ -41,7 +33,7 @@ def host(tmp_path):
 def test_a_goal_slows_its_own_program_and_no_other(host, visible):
     host.start("app.service", [0, 1], visible=visible)
     host.start("build.service", [3] * visible)
-    with daemon_on(host, goal("app.service")) as daemon:
+    with daemon_on(host, program_goal("app.service")) as daemon:
         rates(host, daemon, 5)
         assert rates(host, daemon) == pytest.approx([500, 1000 * visible], rel=0.02)
         assert (state(daemon), rows(daemon)["app"]["program"]["runs_on"]) == ("met", "0-1")
@@ -50,7 +42,7 @@ def test_a_goal_slows_its_own_program_and_no_other(host, visible):
 @pytest.mark.parametrize("swaps_a_second", [1, 10])
 def test_a_bystander_keeps_its_speed_however_fast_threads_move(host, swaps_a_second):
     app, build, chance = host.start("app.service", [0, 1]), host.start("build.service", [2, 3]), random.Random(0)
-    with daemon_on(host, goal("app.service")) as daemon:
+    with daemon_on(host, program_goal("app.service")) as daemon:
         for _ in range(60 * swaps_a_second):
             cpus = chance.sample(range(6), 4)
             app.cpus, build.cpus = cpus[:2], cpus[2:]
@@ -63,7 +55,7 @@ def test_housekeeping_blocks_no_saving_and_more_work_does(host):
     host.start("app.service", [0], duty=0.7)
     host.put(f"{host.cgroups}/system.slice/app.service/cpu.max", "70000 100000")
     agent = host.start("agent.service", [0], duty=0.05)
-    with daemon_on(host, goal("app.service", 350)) as daemon:
+    with daemon_on(host, program_goal("app.service", 350)) as daemon:
         rates(host, daemon, 8)
         assert rates(host, daemon)[0] == pytest.approx(350, rel=0.03)
         assert rows(daemon)["app"]["program"]["throttled"]
@@ -80,7 +72,7 @@ def test_the_threads_of_a_core_are_planned_together(host):
     host.tie(1, 4)
     host.start("app.service", [0, 1])
     host.start("build.service", [4])
-    with daemon_on(host, goal("app.service", 700)) as daemon:
+    with daemon_on(host, program_goal("app.service", 700)) as daemon:
         rates(host, daemon)
         first, second, _, idle_sibling, shared_sibling, _ = host.ceilings_khz()
     assert first == idle_sibling < second == shared_sibling == TOP_KHZ
@@ -88,7 +80,7 @@ def test_the_threads_of_a_core_are_planned_together(host):
 
 def test_a_glob_makes_a_workload_of_each_match_while_it_runs(host):
     host.start("job@a.service", [0])
-    with daemon_on(host, goal("job@*.service")) as daemon:
+    with daemon_on(host, program_goal("job@*.service")) as daemon:
         host.start("job@b.service", [1])
         rates(host, daemon, 8)
         assert list(rows(daemon)) == ["job/job@a.service", "job/job@b.service"]
@@ -102,7 +94,7 @@ def test_matches_past_the_limit_are_bystanders_and_are_reported(host, monkeypatc
     monkeypatch.setattr(roster, "MOST_WORKLOADS", 2)
     for cpu in range(3):
         host.start(f"job@{cpu}.service", [cpu])
-    with daemon_on(host, goal("job@*.service")) as daemon:
+    with daemon_on(host, program_goal("job@*.service")) as daemon:
         rates(host, daemon, 5)
         assert rates(host, daemon) == pytest.approx([500, 500, 1000], rel=0.02)
         assert "more than 2, so 'job/job@2.service'" in daemon.status()["problems"][0]
@@ -111,8 +103,8 @@ def test_matches_past_the_limit_are_bystanders_and_are_reported(host, monkeypatc
 def test_the_innermost_name_has_the_threads(host):
     host.start("work.slice/fast.service", [0])
     host.start("work.slice/other.service", [1])
-    outer = goal("work.slice", 400).replace("work.slice.prom", "other.service.prom")
-    with daemon_on(host, outer + goal("work.slice/fast.service", 800, "cgroup")) as daemon:
+    outer = program_goal("work.slice", 400).replace("work.slice.prom", "other.service.prom")
+    with daemon_on(host, outer + program_goal("work.slice/fast.service", 800, "cgroup")) as daemon:
         rates(host, daemon, 5)
         assert rates(host, daemon) == pytest.approx([800, 400], rel=0.02)
         assert [row["program"]["runs_on"] for row in rows(daemon).values()] == ["1", "0"]
@@ -121,22 +113,22 @@ def test_the_innermost_name_has_the_threads(host):
 def test_a_workload_that_names_no_program_covers_the_rest_and_overrides_nobody(host):
     host.start("app.service", [0])
     host.start("other.service", [1])
-    rest = goal("other.service", 800).replace('unit = "other.service"', "")
-    with daemon_on(host, goal("app.service", 400) + rest) as daemon:
+    rest = program_goal("other.service", 800).replace('unit = "other.service"', "")
+    with daemon_on(host, program_goal("app.service", 400) + rest) as daemon:
         rates(host, daemon, 5)
         assert rates(host, daemon) == pytest.approx([400, 800], rel=0.02)
 
 
 def test_beliefs_outlive_a_restart_and_a_new_target(host):
     host.start("app.service", [0])
-    with daemon_on(host, goal("app.service")) as daemon:
+    with daemon_on(host, program_goal("app.service")) as daemon:
         rates(host, daemon)
         load = daemon._cycle.planner._controllers["app"].goal.load
         host.stop("app.service")
         rates(host, daemon, 4)
         assert (state(daemon), host.ceilings_khz()) == ("idle", [TOP_KHZ] * 6)
         host.start("app.service", [4])
-        daemon.reload(config(host.root, goal("app.service", 700)))
+        daemon.reload(config(host.root, program_goal("app.service", 700)))
         assert rows(daemon)["app"]["estimates"]["top_rate_per_second"]["value"] == pytest.approx(1000, rel=0.05)
         rates(host, daemon, 3)
         assert daemon._cycle.planner._controllers["app"].goal.load is load
@@ -148,7 +140,7 @@ def test_with_only_version_1_a_unit_has_its_cpuset_and_a_cgroup_is_left_alone(tm
     host.start("app.service", [0])
     host.start("vms/101", [1])
     host.put(f"{host.cgroups}/system.slice/app.service/cpuset.cpus.effective", "0")
-    with daemon_on(host, goal("app.service") + goal("vms/101", key="cgroup")) as daemon:
+    with daemon_on(host, program_goal("app.service") + program_goal("vms/101", key="cgroup")) as daemon:
         rates(host, daemon, 5)
         assert rates(host, daemon) == pytest.approx([500, 1000], rel=0.02)
         assert [row["state"] for row in rows(daemon).values()] == ["met", "no_data"]
@@ -160,7 +152,7 @@ def test_lower_priorities_give_way_first_and_the_cap_holds(host, priority, cap_w
     host.start("app.service", [0, 1])
     host.start("build.service", [2, 3, 4])
     cap = f'[[workload]]\ngoal = "power"\ntarget = "{cap_watts}W"\n'
-    with daemon_on(host, goal("app.service", 850, more=f"priority = {priority}") + cap) as daemon:
+    with daemon_on(host, program_goal("app.service", 850, more=f"priority = {priority}") + cap) as daemon:
         rates(host, daemon)
         joules, began = host.joules, host.now
         app, build = rates(host, daemon, 20)
@@ -186,7 +178,7 @@ def test_the_uncore_is_not_lowered_beneath_a_bystander(host):
     host.add_uncore("package_00_die_00")
     host.start("app.service", [0])
     limit, seen = host.root / UNCORE / "package_00_die_00/max_freq_khz", []
-    with daemon_on(host, goal("app.service", more="uncore = true")) as daemon:
+    with daemon_on(host, program_goal("app.service", more="uncore = true")) as daemon:
         rates(host, daemon, 20, lambda: seen.append(int(limit.read_text().split()[0])))
         host.start("build.service", [1])
         rates(host, daemon, 1)
@@ -198,7 +190,7 @@ def test_the_parts_of_the_energy_add_up_to_the_meter_and_move_as_seldom(host):
     host.start("app.service", [0, 1])
     host.start("build.service", [2, 3])
     seen = set()
-    with daemon_on(host, goal("app.service")) as daemon:
+    with daemon_on(host, program_goal("app.service")) as daemon:
         rates(host, daemon, 45, lambda: seen.add(rows(daemon)["app"]["estimated_joules"]))
         status = daemon.status()
     own, others = status["workloads"][0]["estimated_joules"], status["estimated_joules"]
@@ -210,7 +202,7 @@ def test_the_parts_of_the_energy_add_up_to_the_meter_and_move_as_seldom(host):
 
 def test_the_probe_says_whether_each_name_matches(host):
     host.start("app.service", [0])
-    config(host.root, goal("app.service") + '[[workload]]\nunit = "typo.service"\n')
+    config(host.root, program_goal("app.service") + '[[workload]]\nunit = "typo.service"\n')
     done = cli("--root", host.root, "check-config", "--probe", "--json", host.root / "dvfsd.toml")
     assert [program["running"] for program in json.loads(done.stdout)["programs"]] == [True, False]
 
@@ -239,7 +231,7 @@ def test_a_job_that_the_kernel_moves_off_lowered_clocks_is_still_held(host):
             moves.append(now)
         return wake
 
-    with daemon_on(host, goal("app.service")) as daemon:
+    with daemon_on(host, program_goal("app.service")) as daemon:
         host.play(step, 120, 0.0)
     assert [program.items / host.now for program in host.programs.values()] == pytest.approx([500, 1000], rel=0.03)
     assert 3 <= len(moves) < 20
@@ -252,7 +244,7 @@ def test_random_comings_and_goings_raise_nothing_and_leave_nothing_behind(host, 
     host.exports_counters = host.exports_latency = True
     host.add_uncore("package_00_die_00")
     choices = [
-        goal("job@*.service", more="priority = 1\nuncore = true"),
+        program_goal("job@*.service", more="priority = 1\nuncore = true"),
         '[[workload]]\nunit = "app.service"\ngoal = "slowdown"\ntarget = "20%"\nmax_frequency = "3GHz"\n',
         f'[[workload]]\ncgroup = "system.slice"\n{LATENCY}\nsource = "api.prom"\nmetric = "api_seconds"\n',
         '[[workload]]\ngoal = "power"\ntarget = "18W"\nuncore = true\n',

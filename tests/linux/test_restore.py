@@ -111,7 +111,7 @@ def test_a_journal_from_another_boot_is_ignored(kernel):
     ("old", "new"),
     [
         ("}}}", ""),
-        ('"version": 2', '"version": 3'),
+        ('"version": 2', '"version": 99'),
         ("1200000", '"x"'),
         ("scaling_min_freq", "boost"),
         ("cpufreq/policy1", "../../x"),

@@ -7,10 +7,10 @@ from typing import NamedTuple
 
 from dvfsd.config import Config
 from dvfsd.core.backend import Backend
-from dvfsd.core.horizons import REVIEW_S
+from dvfsd.core.horizons import MINUTE_S, REVIEW_S
 from dvfsd.core.plan import OPEN, Plan
 from dvfsd.core.program import PlaceKey
-from dvfsd.core.scheduler import STEERS, Grants
+from dvfsd.core.scheduler import READ_ONLY, STEERS, Grants
 from dvfsd.cycle.caps.stage import Ceilings
 from dvfsd.cycle.confinement import Confinement
 from dvfsd.cycle.means.activity import Activity, Tally
@@ -36,6 +36,14 @@ class InUse(NamedTuple):
     speed: float  # that its clamp allows, as a share of the top step
     is_held_up: bool  # its clamp is higher than its goal asks, so that others do not wait for a CPU
     obstacles: Mapping[str, str]  # for each better means that it asks for
+
+
+class Prospect(NamedTuple):
+    """What `steer = "auto"` would give a program that does not ask for it."""
+
+    means: str  # "clocks" if it would give nothing better
+    needs_opt_in: bool  # the administrator must first let dvfsd write to cgroups
+    obstacles: Mapping[str, str]  # for each better means
 
 
 class Means:
@@ -70,6 +78,8 @@ class Means:
             each.name: steer for each in workloads.goals if STEERS[steer := self._steers.get(each.name, "clocks")]
         }
         self._plans = {name: self._plans.get(name, OPEN) for name in self._asking}
+        self._prospects: dict[str, Prospect] = {}
+        self._prospects_at = -math.inf
         self._look()
 
     def pause(self, *, paused: bool) -> None:
@@ -133,10 +143,15 @@ class Means:
         is_held_up = self._least_speeds.get(key, 0.0) > self._plans.get(workload.name, OPEN).speed
         return InUse(self._steers[workload.name], means, pool, speed, is_held_up, obstacles)
 
-    def prospects(self, names: Collection[str]) -> Choices:
-        """What those workloads would be given under `steer = "auto"`."""
-        barred = {"uclamp": self._clamps.obstacle(self._now)}
-        return choose(self._workloads, dict.fromkeys(names, "auto"), self._backend.scheduler, barred, self._now)
+    def prospects(self, names: Collection[str]) -> Mapping[str, Prospect]:
+        """For at least those workloads. Finding them reads every cpuset, so they are kept for a minute."""
+        if not 0 <= self._now - self._prospects_at < MINUTE_S:
+            self._prospects, self._prospects_at = {}, self._now
+        if new := {name: "auto" for name in names if name not in self._prospects}:
+            barred = {"uclamp": self._clamps.obstacle(self._now)}
+            choices = choose(self._workloads, new, self._backend.scheduler, barred, self._now)
+            self._prospects |= {name: _prospect(obstacles) for name, obstacles in choices.obstacles.items()}
+        return self._prospects
 
     def _look(self) -> None:
         workloads, barred = self._workloads, {"uclamp": self._clamps.obstacle(self._now)}
@@ -231,3 +246,8 @@ class Means:
                     sum(each.load.steady for each in clamped.values()),
                 )
             )
+
+
+def _prospect(obstacles: Mapping[str, str]) -> Prospect:
+    means = next((means for means in STEERS["auto"] if obstacles.get(means) in (None, READ_ONLY)), "clocks")
+    return Prospect(means, READ_ONLY in obstacles.values(), obstacles)

@@ -2,7 +2,7 @@
 /* What the two halves of the board share. */
 #include "board.h"
 
-#define BOARD_CPUS 3
+#define BOARD_CPUS 6
 /* Unless the board is shared, work is pinned to this CPU, and no other is slowed. */
 #define WORK_CPU 1
 #define UNCORE_MHZ 2400

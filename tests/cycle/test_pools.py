@@ -1,0 +1,299 @@
+"""Pools, on a tree with the kernel's rules for partitions, and with bystanders that wake on every CPU."""
+
+import errno
+import json
+from dataclasses import replace
+
+import pytest
+
+import dvfsd
+from dvfsd.config import Tenant
+from dvfsd.cycle.apply import Mode
+from dvfsd.daemon import Cycle
+from dvfsd.linux.backend import LinuxBackend
+from dvfsd.linux.knobs.restore import restore
+from fake_linux.cgroups import CONTROLLERS, CPUS, EXCLUSIVE, PARTITION, CgroupTree
+from fake_linux.tree import TOP_KHZ
+from harness import FORMATS, abandon, config, daemon_on, program_goal, render, screen
+
+APP, JOURNAL = "system.slice/app.service", "run/dvfsd/journal.json"
+POOLED = program_goal("app.service", more='steer = "auto"')
+
+
+@pytest.fixture
+def host(tmp_path):
+    with CgroupTree(tmp_path, 8, rapl=True).installed() as tree:
+        tree.start("app.service", [0, 1])
+        tree.crowd()
+        yield tree
+
+
+def row(daemon):
+    return daemon.status()["workloads"][0]
+
+
+def rate(host, daemon, seconds):
+    app, began = host.programs["app.service"], host.now
+    items = app.items
+    host.play(daemon.step, seconds, 0.0)
+    return (app.items - items) / (host.now - began)
+
+
+def settled(host, daemon):
+    host.play(daemon.step, 8, 0.0)
+    assert APP in host.pools()
+    return host.pools()[APP]
+
+
+def is_as_found(host):
+    return not host.cgroup_settings() and set(host.ceilings_khz()) == {TOP_KHZ}
+
+
+def test_a_pool_holds_the_goal_on_slow_cpus_and_leaves_the_others_fast(host):
+    with daemon_on(host, POOLED) as daemon:
+        pool = settled(host, daemon)
+        assert rate(host, daemon, 10) == pytest.approx(500, rel=0.03)
+        assert {host.ceilings_khz()[cpu] for cpu in host.programs["crowd.service"].cpus} == {TOP_KHZ}
+        status = daemon.status()
+    program = status["workloads"][0]["program"]
+    assert (pool, program["means"], program["pool"]) == ({6, 7}, "pool", "6-7")
+    assert "steered by  a pool of CPUs 6-7" in screen(status)
+    assert "no clamp    this kernel has no clamps" in screen(status)
+    page = render(status | {"steps": 0, "step_seconds": 0}).decode()
+    assert 'dvfsd_workload_means{goal="throughput",means="pool",workload="app"} 1.0' in page
+    assert 'dvfsd_workload_pool_cpus{goal="throughput",workload="app"} 2.0' in page
+    assert is_as_found(host)
+    assert not [path for path, _ in host.writes if path.endswith(CPUS)]
+
+
+def test_by_default_no_cgroup_is_written_and_the_status_says_what_would_save(host):
+    with daemon_on(host, program_goal("app.service")) as daemon:
+        assert rate(host, daemon, 25) > 900
+        status = daemon.status()
+    assert not host.writes
+    assert "cheapest" not in status["workloads"][0]["reason"]
+    assert "Other programs need its clocks" in status["workloads"][0]["reason"]
+    assert 'to save     set steer = "auto", which lets it have a pool' in screen(status)
+
+
+def test_steer_is_not_advised_where_it_would_not_work(host):
+    host.put("proc/sys/kernel/osrelease", "6.1.0")
+    with daemon_on(host, program_goal("app.service")) as daemon:
+        host.play(daemon.step, 10, 0.0)
+        shown = screen(daemon.status())
+    assert "to save" not in shown
+    assert "no pool     it needs Linux 6.7 or later" in shown
+
+
+def test_a_dry_run_writes_nothing_and_claims_no_pace(host):
+    with daemon_on(host, POOLED, dry_run=True) as daemon:
+        host.play(daemon.step, 8, 0.0)
+        seen = row(daemon)
+    assert not host.writes
+    assert seen["program"]["unavailable"]["pool"] == "a dry run writes nothing"
+    assert "cheapest" not in seen["reason"] and "dry run" in seen["reason"]
+
+
+def test_after_sigkill_at_any_write_a_restore_leaves_every_cgroup_as_it_was(host):
+    class Killed(BaseException):
+        pass
+
+    def die_at(count):
+        def before_write(path, value):
+            if path.startswith(host.cgroups) and len(host.writes) >= count:
+                raise Killed
+
+        return before_write
+
+    with daemon_on(host, POOLED) as daemon:
+        settled(host, daemon)
+    assert (total := len(host.writes)) >= 10
+    for count in range(1, total):
+        host.writes, host.before_write = [], die_at(count)
+        daemon = dvfsd.Daemon(config(host.root, POOLED), host.root).__enter__()
+        with pytest.raises(Killed):
+            host.play(daemon.step, 6, 0.0)
+            daemon.reload(config(host.root, program_goal("app.service")))
+            host.play(daemon.step, 1, 0.0)
+        abandon(daemon)
+        host.before_write = lambda path, value: None
+        assert host.cgroup_settings()
+        restore(host.root)
+        assert is_as_found(host), count
+
+
+def test_no_cpu_is_given_back_while_it_is_slow(host):
+    def check(path, value):
+        if value == "member":
+            assert set(host.ceilings_khz()) == {TOP_KHZ}
+            checked.append(path)
+
+    checked, host.before_write = [], check
+    with daemon_on(host, POOLED) as daemon:
+        settled(host, daemon)
+        daemon.reload(config(host.root, program_goal("app.service")))
+        host.play(daemon.step, 1, 0.0)
+        assert not host.cgroup_settings()
+        daemon.reload(config(host.root, POOLED))
+        settled(host, daemon)
+    assert len(checked) == 2
+
+
+def test_the_frozen_version_3_journal_restores(host):
+    for cgroup in ("", "system.slice"):
+        host.write(cgroup, CONTROLLERS, "+cpuset")
+    for cgroup in ("system.slice", APP):
+        host.write(cgroup, EXCLUSIVE, "6-7")
+    host.write(APP, PARTITION, "root")
+    text = (FORMATS / "journal-v3.json").read_text()
+    for stand_in, cgroup in (("1001", ""), ("1002", "system.slice"), ("1003", APP)):
+        text = text.replace(f'"{stand_in}"', f'"{(host.root / host.cgroups / cgroup).stat().st_ino}"')
+    host.put(JOURNAL, text)
+    restore(host.root)
+    assert is_as_found(host)
+
+
+def test_a_journal_without_cgroups_stays_readable_by_earlier_releases(host):
+    for text, version in ((program_goal("app.service"), 2), (POOLED, 3)):
+        with daemon_on(host, text) as daemon:
+            host.play(daemon.step, 6, 0.0)
+            assert json.loads((host.root / JOURNAL).read_text())["version"] == version
+
+
+def test_cpus_are_given_back_within_a_step_when_bystanders_fill_the_others(host):
+    with daemon_on(host, POOLED) as daemon:
+        settled(host, daemon)
+        host.start("build.service", range(6), duty=0.9, serves=True)
+        host.play(daemon.step, 0.3, 0.0)
+        assert is_as_found(host)
+        assert row(daemon)["program"]["unavailable"]["pool"] == "other programs have waited for a CPU"
+        host.stop("build.service")
+        host.play(daemon.step, 20, 0.0)
+        assert host.pools()
+
+
+def test_cpus_are_given_back_when_the_kernel_reports_that_tasks_wait(host):
+    def step(now):
+        delay_ns = int(1e9 * waiting * max(now - began, 0))
+        host.put("proc/schedstat", "\n".join(f"cpu{cpu} 0 0 0 0 0 0 0 {delay_ns} 0" for cpu in range(8)))
+        return daemon.step(now)
+
+    waiting = began = 0.0
+    with daemon_on(host, POOLED) as daemon:
+        host.play(step, 8, 0.0)
+        assert host.pools()
+        waiting, began = 0.05, host.now
+        host.play(step, 2.1, 0.0)
+        assert not host.pools()
+
+
+def test_a_siblings_new_cpuset_is_followed_within_three_seconds_and_is_left_standing(host):
+    with daemon_on(host, POOLED) as daemon:
+        settled(host, daemon)
+        host.write("system.slice/crowd.service", CPUS, "4-7")
+        assert "invalid" in host.read(APP, PARTITION)
+        host.play(daemon.step, 3, 0.0)
+        assert all(pool.isdisjoint(range(4, 8)) for pool in host.pools().values())
+        host.play(daemon.step, 15, 0.0)
+        assert host.pools()[APP] <= set(range(4)) and host.read(APP, PARTITION) == "root"
+    assert host.read("system.slice/crowd.service", CPUS) == "4-7"
+    assert not host.pools()
+
+
+def test_someone_elses_partition_stands(host):
+    for cgroup in ("", "system.slice"):
+        host.write(cgroup, CONTROLLERS, "+cpuset")
+    host.write("system.slice", EXCLUSIVE, "3")
+    found = host.cgroup_settings()
+    with daemon_on(host, POOLED) as daemon:
+        host.play(daemon.step, 6, 0.0)
+        assert "someone else has set" in row(daemon)["program"]["unavailable"]["pool"]
+    assert (host.cgroup_settings(), host.writes) == (found, [])
+
+
+@pytest.mark.parametrize(
+    ("path", "text", "why"),
+    [
+        ("var/lib/kubelet/cpu_manager_state", '{"policyName":"static"}', "kubelet"),
+        ("run/crio/crio.sock", "", "CRI-O"),
+        ("var/lib/nri-resource-policy/cache", "", "NRI"),
+        ("sys/fs/cgroup/system.slice/slurmstepd.scope/cgroup.procs", "", "Slurm"),
+        ("proc/1000/task/1000/status", "Cpus_allowed_list:\t0", "pins its own threads"),
+    ],
+)
+def test_no_pool_is_made_where_another_assigns_the_cpus(host, path, text, why):
+    host.put(path, text)
+    with daemon_on(host, POOLED) as daemon:
+        host.play(daemon.step, 5, 0.0)
+        program = row(daemon)["program"]
+    assert (program["means"], host.writes) == ("clocks", [])
+    assert why in program["unavailable"]["pool"]
+
+
+def test_a_refused_write_is_undone_reported_and_not_repeated_at_once(host):
+    def refuse(path, value):
+        if value == "root":
+            refusals.append(path)
+            raise OSError(errno.EPERM, "Operation not permitted")
+
+    refusals, host.before_write = [], refuse
+    with daemon_on(host, POOLED) as daemon:
+        assert rate(host, daemon, 10) > 700
+        assert (len(refusals), host.cgroup_settings()) == (1, {})
+        assert "cannot write 'root'" in row(daemon)["program"]["unavailable"]["pool"]
+
+
+def test_a_restarted_program_gets_a_pool_again(host):
+    with daemon_on(host, POOLED) as daemon:
+        settled(host, daemon)
+        (host.root / "keeps the inode in use").mkdir()
+        (host.root / host.cgroups / APP).rename(host.root / "keeps the inode in use/old")
+        host.start("app.service", [0, 1])
+        host.play(daemon.step, 4, 0.0)
+        settled(host, daemon)
+    assert is_as_found(host)
+
+
+def test_a_pool_returns_after_systemd_has_switched_the_controller_off(host):
+    with daemon_on(host, POOLED) as daemon:
+        settled(host, daemon)
+        for cgroup in ("system.slice", ""):
+            host.write(cgroup, CONTROLLERS, "-cpuset")
+        settled(host, daemon)
+    assert is_as_found(host)
+
+
+def test_most_pooled_limits_the_cpus_in_pools(host):
+    with daemon_on(host, f'most_pooled = "15%"\nsteer = "pool"\n{program_goal("app.service")}') as daemon:
+        host.play(daemon.step, 6, 0.0)
+        assert row(daemon)["program"]["unavailable"] == {"pool": "most_pooled leaves too few CPUs"}
+    assert not host.writes
+
+
+def test_a_pool_is_of_whole_cores(host):
+    for cpu in range(4):
+        host.tie(cpu, cpu + 4)
+    with daemon_on(host, POOLED) as daemon:
+        pool = settled(host, daemon)
+    assert pool == {(cpu + 4) % 8 for cpu in pool}
+
+
+def test_the_holdback_gives_the_host_its_cpus_too(host):
+    with Cycle(config(host.root, POOLED), LinuxBackend(host.root)) as cycle:
+        pool = settled(host, cycle)
+        cycle.set_mode(Mode.RELEASED)
+        assert is_as_found(host)
+        cycle.set_mode(Mode.STEERING)
+        host.play(cycle.step, 2, 0.0)
+        assert host.pools() == {APP: pool}
+
+
+@pytest.mark.parametrize(("request_cpus", "why"), [(2.0, None), (1.0, "more than its request"), (0.0, "needs a CPU")])
+def test_a_tenants_pool_is_no_larger_than_its_request(host, request_cpus, why):
+    (own,) = config(host.root, program_goal("app.service")).workloads
+    tenant = replace(own, unit=None, tenant=Tenant("kubernetes", own.program, None, "shop", "p", request_cpus))
+    with Cycle(config(host.root, 'steer = "pool"\nworkload = []'), LinuxBackend(host.root)) as cycle:
+        cycle.declare("tenants", [tenant])
+        host.play(cycle.step, 8, 0.0)
+        (program,) = (each["program"] for each in cycle.status()["workloads"] if each["program"])
+    assert why in program["unavailable"]["pool"] if why else program["pool"] == "6-7"
