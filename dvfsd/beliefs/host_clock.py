@@ -22,14 +22,12 @@ class HostClock:
     def __init__(self) -> None:
         self.mean, self.deviation = 1.0, 0.0
         self._square, self._busy_s = 1.0, 0.0  # the mean square, and the weight of both means
-        self.held = 1.0  # the share of the last review's busy time that was at the ceiling
 
     def update(self, samples: Samples, ceilings: Array) -> None:
         """A clock that sits at our ceiling would have gone higher, and is counted at the top."""
         clocks, busy = samples.clocks, samples.busy * (samples.seconds / len(samples.busy))
         busy_s = float(np.add.reduce(samples.mean_busy)) * samples.seconds
-        held = clocks >= _AT_CEILING * ceilings
-        wanted, self.held = np.where(held, 1.0, clocks), float(np.vdot(busy, held)) / (busy_s + 1e-9)
+        wanted = np.where(clocks >= _AT_CEILING * ceilings, 1.0, clocks)
         self._busy_s = self._busy_s * math.exp(-samples.seconds / RECENT_S) + busy_s
         self.mean += (float(np.vdot(busy, wanted)) - busy_s * self.mean) / (self._busy_s + 1e-9)
         self._square += (float(np.vdot(busy, wanted * wanted)) - busy_s * self._square) / (self._busy_s + 1e-9)

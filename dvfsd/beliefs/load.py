@@ -33,6 +33,7 @@ _H_LEVEL, _, _H_BACKLOG = np.eye(3)
 _JUMP = np.diag(_H_LEVEL)
 # Until jumps have been seen, one comes this often, and is this share of the load or of one CPU.
 _USUAL_JUMP_GAP_S, _USUAL_JUMP = 30.0, 0.5
+# Saturation hides how large a surge is. At any step, it may be this many times what is being served.
 _HIDDEN_JUMP = 1.0
 # One burst makes two jumps.
 _BURSTY_JUMPS = 2.5
@@ -186,7 +187,6 @@ class Load:
         prior = self.surge_chance + begins
         self._surge = surge = self._predicted(_merged(self._surge, self._calm, begins / prior), t)
         self._calm = calm = self._predicted(self._calm, t)
-        # Saturation hides how large a surge is. At any step, it may be as large again as what is being served.
         surge.P[_LEVEL, _LEVEL] += max(self._jump_variance, (_HIDDEN_JUMP * z) ** 2)
         weight = prior * _stay_saturated(surge, seconds, z, self.r)
         self.surge_chance = weight / (weight + (1 - prior) * _stay_saturated(calm, seconds, z, self.r))

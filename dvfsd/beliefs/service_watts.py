@@ -1,7 +1,7 @@
 """What a service draws at each level:  watts = idle + awake · √(busy CPUs) + Σ work[k] · energy[k].
 
 The second term is for the parts of a package that wake with its first busy cores. `work[k]` is the busy time at
-level k, times that clock. The model is linear in its states, so the order in which levels are visited matters little.
+level k, times that clock. The model is linear in its states, so the order of visits to the levels matters little.
 
     x = [idle, awake, energy[…]], in units of the first reading's watts
     F = I
@@ -86,7 +86,7 @@ class ServiceWatts:
         """For the last reading's requests at each level, against the top.
 
         Each is lowered by `optimism` standard deviations of its difference from the levels that were in use.
-        A request's time goes as the clock to the power −`gamma`, so below 1 it takes fewer cycles at a lower clock.
+        A request's time goes as the clock to the power −`gamma`, so below 1 a lower clock takes fewer cycles.
         """
         shares, cycles = self._shares, self._shares ** (1 - gamma)
         work = cycles * float(self._work.dot(1 / cycles))

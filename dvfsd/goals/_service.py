@@ -1,4 +1,4 @@
-"""The planner for services: the cheapest ceiling for the load that is expected, and one rule for surges."""
+"""The planner for services: the cheapest ceiling for the load and the backlog that are expected."""
 
 import math
 from abc import abstractmethod
@@ -22,8 +22,11 @@ _CELLS = 64
 LOADS: Array = (np.arange(_CELLS + 1) + 0.5) / _CELLS
 # A clock is read to within about this share of the top step.
 _CLOCK_ERROR = 0.01
+# A backlog is to be served within this many times the wait that the goal can bear.
 _DRAIN = 2.0
+# A clock is read at the end of a step, which says little of a step that is longer than this many intervals.
 _LONGEST_READ_STEPS = 3.5
+# A CPU's saturation is put down to chance while some CPU would be saturated that long at least this often.
 _BY_CHANCE = 0.05
 # The excess of a surge is never taken to be more than this many times what a CPU can do.
 _MOST_EXCESS = 2.0
@@ -87,9 +90,8 @@ class Service(Goal):
         self._step_levels: list[int] = []  # since the last review
         self._saturated_steps: Array | None = None  # in a row, for each CPU, if any is saturated
         self._excess = 0.0
-        self._may_fall = (
-            False  # a lowering was put off, by a surge or for lack of writes, and need not await a review
-        )
+        # A lowering was put off, by a surge or for lack of writes, and need not await a review.
+        self._may_fall = False
 
     def believe(self, seen: Observation) -> None:
         self._step_levels += [self.level] * seen.steps
@@ -100,7 +102,6 @@ class Service(Goal):
             return
         samples, shares = seen.samples, self.levels.shares
         step_levels, self._step_levels = self._step_levels, []
-        # A clock is read at the end of a step, which says little of a step as long as an idle host's.
         if samples.seconds > _LONGEST_READ_STEPS * self.interval_s * len(samples.busy):
             return
         if not self.floor and len(step_levels) == len(samples.busy):
@@ -168,6 +169,8 @@ class Service(Goal):
         np.add.accumulate((self._energies[1:] - self._energies[:-1]) * reached[:-1], out=energies[1:])
         energies[: self._efficient] = BARRED
         costs = energies[:, None] + penalties
+        # Whatever the tail may be like, a level must keep up with the load.
+        costs[:-1][shares[:-1, None] < LOADS] = math.inf
         if quota_cpus < math.inf:
             # The same work takes more CPU time at a lower clock, and must still fit in the quota.
             loads = LOADS * self.balance.servers
@@ -191,7 +194,7 @@ class Service(Goal):
         return offsets
 
     def _hot_level(self, seen: Observation) -> int:
-        """For the saturated CPUs, if one has stayed so for longer than chance explains while others had time to spare.
+        """For the saturated CPUs, if one has stayed so beyond chance while others had time to spare.
 
         It then has a queue of its own, whose excess load cannot be seen. That is taken to be as much again as the
         room that it has used up, and to double with each step that it lasts. With no such CPU, this returns 0.

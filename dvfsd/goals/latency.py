@@ -51,6 +51,7 @@ class Latency(Service):
         self._recent = RecentLatencies(self._late.memory_s)
         self._unread_s = 0.0  # since the source last counted a request
         self._saturated = False  # some CPU was, throughout the last review
+        self._served = 0.0  # the load that was served in it
         self._given_s: float | None = None  # the quantile, if the source gives that in place of buckets
         self._hopeless: State | None = None  # why not even the top step would do, if it would not
         self.retarget(self.target)
@@ -91,6 +92,7 @@ class Latency(Service):
             ceiling, margin = self.levels.shares.item(level), self.load.deviation(self.interval_s)
             self._belief.add_work(samples, self.balance.servers, ceiling, margin)
             self._saturated = samples.mean_busy[samples.mean_busy.argmax()] >= SATURATED
+            self._served = float(np.vdot(samples.busy, samples.clocks)) / len(samples.busy)
         super().believe(seen)
         if reading and reading.total:
             self._count(reading, seen.now)
@@ -173,7 +175,7 @@ class Latency(Service):
         if unqueued_s + queued_s <= min(aim_s, self.target):
             return
         # Beneath a floor the governor's own choice cannot be seen, and may have risen with the load.
-        host = max(self.host.mean, KERNEL_HEADROOM * self.load.level / self.balance.servers)
+        host = max(self.host.mean, KERNEL_HEADROOM * min(self.load.level, self._served) / self.balance.servers)
         tails_s = outside_s + own * belief.request_time.seconds(np.clip(host, shares, 1.0)) + queued_s
         if tails_s[-1] > self.target:
             elsewhere = outside_s > tails_s[-1] / 2 and not self._saturated

@@ -113,7 +113,9 @@ def _overruled(workload: Workload, situation: Situation, hindrances: Hindrances)
     if not workload.place:
         return ""
     if (share := min(hindrances.held_shares.get(workload.name, 0.0), 1.0)) > _MOSTLY:
-        return f"Other programs need its clocks, so {percent(round(share, 2))} of its work runs faster than planned."
+        return (
+            f"Other programs need its clocks, so {percent(round(share, 2))} of its work runs faster than planned."
+        )
     if situation.means.in_use(workload).is_held_up:
         return "Its clamp is higher than its goal asks, so that other programs do not wait for a CPU."
     return ""

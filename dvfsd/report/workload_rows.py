@@ -92,7 +92,7 @@ def program_row(workload: Workload, way: str, standing: Standing, whereabouts: W
 
 
 def means_row(in_use: InUse, prospect: Prospect | None) -> Status:
-    """The rest of a program's row. It has a `prospect` if others hold its clocks up and its `steer` could change."""
+    """The rest of a program's row. It has a `prospect` if it is held up and its `steer` could change."""
     return {
         "steer": in_use.steer,
         "means": in_use.means,

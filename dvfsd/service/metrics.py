@@ -177,4 +177,9 @@ def _program_samples(program: Mapping[str, Any], labels: dict[str, str]) -> Iter
         meaning = "1 for a better means that it asks for and cannot have."
         yield "workload_means_unavailable", meaning, labels | {"means": means, "reason": reason}, 1
     yield "workload_pool_cpus", "How many CPUs its pool has.", labels, len(parse_cpus(program["pool"] or ""))
-    yield "workload_clamp_ratio", "The share of the top step that its clamp allows.", labels, program["clamp_ratio"]
+    yield (
+        "workload_clamp_ratio",
+        "The share of the top step that its clamp allows.",
+        labels,
+        program["clamp_ratio"],
+    )

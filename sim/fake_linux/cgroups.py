@@ -72,14 +72,16 @@ class CgroupTree(SharedTree):
         else:
             self._set(cgroup, name, value)
         for each in self._paths():
-            # A partition that the kernel will not have gives no error, and stays invalid until it is written again.
+            # A partition that is refused gives no error, and stays invalid until it is written again.
             if self.read(each, PARTITION) == "root" and (fault := self._fault(each)):
                 self._set(each, PARTITION, f"root invalid ({fault})")
         self._migrate()
 
     def pools(self) -> dict[str, frozenset[int]]:
         """An invalid partition keeps its CPUs from everyone else too."""
-        return {each: self._listed(each) for each in self._paths() if self.read(each, PARTITION).startswith("root")}
+        return {
+            each: self._listed(each) for each in self._paths() if self.read(each, PARTITION).startswith("root")
+        }
 
     def cgroup_settings(self) -> dict[str, str]:
         names = CPUS, EXCLUSIVE, PARTITION, CLAMP, CONTROLLERS
@@ -124,7 +126,11 @@ class CgroupTree(SharedTree):
     def _follow_controllers(self) -> None:
         for each in self._paths():
             folder, is_on = self.root / self.cgroups / each, self.read(each.rpartition("/")[0], CONTROLLERS)
-            files = {CONTROLLERS: "", **({CLAMP: "max"} if self.clamp_gain else {}), **(_CPUSET_FILES if is_on else {})}
+            files = {
+                CONTROLLERS: "",
+                **({CLAMP: "max"} if self.clamp_gain else {}),
+                **(_CPUSET_FILES if is_on else {}),
+            }
             for name, value in files.items():
                 if not (folder / name).exists():
                     self._set(each, name, value)

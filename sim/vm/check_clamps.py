@@ -28,7 +28,8 @@ def clamps_hold_the_goals_and_are_lifted_after_sigkill() -> None:
         with service(f'steer = "auto"\n{goals(target := 0.55 * host.items_per_s)}', cpus=""):
             ours = measure("clamps", 25, 60)
             programs = [row["program"] for row in status()["workloads"]]
-            print(f"  clamps: {[each['clamp_ratio'] for each in programs]}; batch's file: {get(BATCH / 'cpu.uclamp.max')}")
+            speeds = [each["clamp_ratio"] for each in programs]
+            print(f"  speeds {speeds}; {get(BATCH / 'cpu.uclamp.max')} % for batch")
             assert [each["means"] for each in programs] == ["uclamp", "uclamp"], programs
             assert cgroup_settings() != found
             shell("systemctl kill -s KILL dvfsd; systemctl stop dvfsd")

@@ -1,4 +1,4 @@
-"""An ordinary host: nginx and a batch job have goals, beside a bursty service and a shell loop. Nothing is pinned."""
+"""An ordinary host, with nothing pinned: nginx and a batch job, beside a bursty service and a shell loop."""
 
 import statistics
 import sys
@@ -70,7 +70,10 @@ def partitions(pools: dict[Path, str]) -> Iterator[None]:
         if cgroup.parent != CGROUP:
             writes.append((cgroup.parent / "cgroup.subtree_control", "+cpuset", "-cpuset"))
             writes.append((cgroup.parent / "cpuset.cpus.exclusive", cpus, ""))
-        writes += [(cgroup / "cpuset.cpus.exclusive", cpus, ""), (cgroup / "cpuset.cpus.partition", "root", "member")]
+        writes += [
+            (cgroup / "cpuset.cpus.exclusive", cpus, ""),
+            (cgroup / "cpuset.cpus.partition", "root", "member"),
+        ]
     if "cpuset" in get(writes[0][0]):
         del writes[0]
     for path, value, _ in writes:
@@ -108,11 +111,13 @@ def measure(label: str, settle_s: float, seconds: float) -> Run:
             bystander_speed = speed() * span_s / (_cpu_s("bursty") - cpu_s)
         watts, (more, ended) = (_joules() - joules) / span_s, count("batch")
     latencies_s = list(map(float, Path(LATENCIES).read_text().split()))[skipped:]
-    bystander_s = statistics.mean(latencies_s), statistics.quantiles(latencies_s, n=100)[-1]
-    run = Run(watts, late_share(served, TARGET_S), (more - items) / (ended - counted_at), bystander_s, bystander_speed)
+    bystander_s = mean_s, p99_s = statistics.mean(latencies_s), statistics.quantiles(latencies_s, n=100)[-1]
+    run = Run(
+        watts, late_share(served, TARGET_S), (more - items) / (ended - counted_at), bystander_s, bystander_speed
+    )
     print(
-        f"  {label:12} {run.watts:5.1f} W; nginx {run.late:.1%} late; batch {run.items_per_s:.1f} items/s; the bystander: "
-        f"{bystander_speed:.2f} G/s, mean {1e3 * bystander_s[0]:.1f} ms, p99 {1e3 * bystander_s[1]:.0f} ms"
+        f"  {label:12} {run.watts:5.1f} W; nginx {run.late:.1%} late; batch {run.items_per_s:.1f} items/s; "
+        f"the bystander: {bystander_speed:.2f} G/s, mean {1e3 * mean_s:.1f} ms, p99 {1e3 * p99_s:.0f} ms"
     )
     return run
 

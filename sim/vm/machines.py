@@ -20,7 +20,9 @@ MACHINES = {
     "acpi-boost": Machine("zen4", "lab_acpi_cpufreq.ko", "acpi-cpufreq", "schedutil"),
     "cppc": Machine("zen4", "lab_cppc_cpufreq.ko", "cppc_cpufreq", "schedutil"),
     "shared": Machine("icelake shared=1", "lab_intel_pstate.ko", "intel_pstate", "powersave"),
-    "clamps": Machine("icelake shared=1", "lab_intel_pstate.ko intel_pstate=passive", "intel_cpufreq", "schedutil"),
+    "clamps": Machine(
+        "icelake shared=1", "lab_intel_pstate.ko intel_pstate=passive", "intel_cpufreq", "schedutil"
+    ),
 }
 MACHINES["crowded"] = MACHINES["tenants"] = MACHINES["kubelet"] = MACHINES["shared"]
 

@@ -3,6 +3,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from dvfsd.beliefs.balance import Samples
 from dvfsd.beliefs.learned_power import LearnedPower
 from dvfsd.beliefs.levels import Levels, Setting
 from dvfsd.beliefs.power import PowerModel
@@ -80,9 +81,11 @@ def test_a_services_watts_tell_a_cliff_from_a_change_of_load(cliff):
     power = PowerModel(TOPOLOGY, table(12, 22, 30), {}, learned(steps=0))
     model, random = ServiceWatts(Levels(TOPOLOGY), power), np.random.default_rng(0)
     for level, work in zip(random.integers(1, 3, 100), random.uniform(0.5, 2, 100), strict=True):
+        clocks = np.full((1, 2), Levels(TOPOLOGY).shares[level])
+        busy = work / 4 / clocks
         for _ in range(2):
-            model.add(1.0, 5 + 10 * work * (cliff if level == 2 else 1), work, np.eye(3)[level])
-    assert model.energies(0.0)[1] == pytest.approx(1 / cliff, rel=0.1)
+            model.update(Samples(1.0, busy, clocks, busy[0]), 5 + 10 * work * (cliff if level == 2 else 1))
+    assert model.energies(0.0, 1.0)[1] == pytest.approx(1 / cliff, rel=0.1)
 
 
 def metered(true_watts, steps, scale=lambda step: 1.0, seed=0):

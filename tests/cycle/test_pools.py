@@ -107,7 +107,8 @@ def test_after_sigkill_at_any_write_a_restore_leaves_every_cgroup_as_it_was(host
 
     with daemon_on(host, POOLED) as daemon:
         settled(host, daemon)
-    assert (total := len(host.writes)) >= 10
+    total = len(host.writes)
+    assert total >= 10
     for count in range(1, total):
         host.writes, host.before_write = [], die_at(count)
         daemon = dvfsd.Daemon(config(host.root, POOLED), host.root).__enter__()
@@ -288,7 +289,9 @@ def test_the_holdback_gives_the_host_its_cpus_too(host):
         assert host.pools() == {APP: pool}
 
 
-@pytest.mark.parametrize(("request_cpus", "why"), [(2.0, None), (1.0, "more than its request"), (0.0, "needs a CPU")])
+@pytest.mark.parametrize(
+    ("request_cpus", "why"), [(2.0, None), (1.0, "more than its request"), (0.0, "needs a CPU")]
+)
 def test_a_tenants_pool_is_no_larger_than_its_request(host, request_cpus, why):
     (own,) = config(host.root, program_goal("app.service")).workloads
     tenant = replace(own, unit=None, tenant=Tenant("kubernetes", own.program, None, "shop", "p", request_cpus))

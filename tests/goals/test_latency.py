@@ -85,7 +85,7 @@ def test_a_surge_across_a_pool_reaches_the_top_in_two_steps_and_one_busy_cpu_doe
         assert (tree.limits()[1] == TOP_KHZ) == lifted
 
 
-def test_a_surge_on_one_cpu_gets_more_speed_at_each_step_that_it_lasts(tmp_path):
+def test_a_saturation_that_chance_cannot_explain_soon_gets_the_top_step(tmp_path):
     tree = Tree(tmp_path, [[0]])
     tree.exports_latency = True
     with daemon_on(tree, f'[[workload]]\n{LATENCY}\nsource = "api.prom"\nmetric = "api_seconds"') as daemon:
@@ -95,8 +95,8 @@ def test_a_surge_on_one_cpu_gets_more_speed_at_each_step_that_it_lasts(tmp_path)
             tree.play(daemon.step, 0.1, 1.0)
             ceilings_khz.append(tree.limits()[1])
     assert ceilings_khz == sorted(ceilings_khz)
-    assert len(set(ceilings_khz)) > 2
-    assert ceilings_khz[-1] == TOP_KHZ
+    assert ceilings_khz[0] < TOP_KHZ / 2
+    assert ceilings_khz[3] == TOP_KHZ
 
 
 @pytest.mark.slow

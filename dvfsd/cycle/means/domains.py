@@ -36,7 +36,7 @@ class Domains:
     def pick(
         self, least: int, most: int, free: frozenset[int], held: frozenset[int], usage: Array
     ) -> frozenset[int]:
-        """As many as `most` of the `free` CPUs, or none if `least` cannot be had. Those that are `held` come first.
+        """As many as `most` of the `free` CPUs, or none if `least` cannot be had. Those `held` come first.
 
         `usage` is the program's share of each CPU. The pool has each kind in the same proportion.
         """
