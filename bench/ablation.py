@@ -3,7 +3,8 @@
 The planner, the guards and the priors stay. Each belief becomes an exponential average of the scale and one for
 each setting, which starts as a plain mean and is spread to neighbouring settings in the prior's proportions.
 Doubt falls with the number of visits, a step change resets the scale, and each CPU has averages of its own.
-A service's load is an average too, with a margin in proportion to its error, and so are its work and its tail.
+A service's load is an average too, and so are its work and its tail. Its margin and its noise come from that
+average's own error. It has no backlog, so it meets a surge by the planner's rule for a saturated CPU.
 """
 
 import math
@@ -20,7 +21,9 @@ from dvfsd.beliefs.curve import Curve
 from dvfsd.beliefs.layout import SCALE, Layout
 from dvfsd.beliefs.levels import Setting
 from dvfsd.beliefs.load import Load
+from dvfsd.beliefs.noise import SURPRISE
 from dvfsd.beliefs.phases import Phase, Phases
+from dvfsd.beliefs.variogram import Variogram
 from dvfsd.core.arrays import Array
 from dvfsd.core.readings import Reading
 
@@ -126,13 +129,14 @@ def moving_averages(tuning: Tuning) -> Iterator[None]:
                 model.born.append(cpu)
         return 0.0
 
-    filter_load = Load.update
-
-    def update_load(load: Load, now: float, seconds: float, z: float, *, saturated: bool = False) -> None:
+    def update_load(load: Load, now: float, seconds: float, z: float, full_cpus: float = 0.0) -> None:
         level, error = load.level, vars(load).get("error")
-        filter_load(load, now, seconds, z, saturated=saturated)  # for its noise levels
-        load.x[:] = z if error is None else level + tuning.scale * (z - level), 0.0
-        vars(load)["error"] = 0.0 if error is None else error + _ERROR_WEIGHT * ((z - level) ** 2 - error)
+        load._age_s += seconds
+        load.x[0] = z if error is None else level + tuning.scale * (z - level)
+        if error and abs(z - level) > SURPRISE * math.sqrt(error):
+            load._jumped_at_age_s = load._age_s
+        vars(load)["error"] = error = 0.0 if error is None else error + _ERROR_WEIGHT * ((z - level) ** 2 - error)
+        load.q, load.r = 0.0, error * seconds
 
     def average(x: Array, P: Array, H: Array, y: float, R: float) -> None:
         """A fixed share of the error is put right, and shared among the states as their priors would have it."""
@@ -144,6 +148,8 @@ def moving_averages(tuning: Tuning) -> Iterator[None]:
         patch.object(rate.Rate, "_take_count", take_count),
         patch.object(Phases, "update", update_phases),
         patch.object(Load, "update", update_load),
+        patch.object(Variogram, "estimate", lambda _: None),
+        patch.object(Variogram, "add", lambda *_: None),
         patch.object(Load, "next_sample", lambda load, _: (tuning.scale, math.inf)),
         patch.object(
             Load, "deviation", lambda load, ahead_s=0: tuning.margin * math.sqrt(vars(load).get("error", 0.0))

@@ -151,7 +151,7 @@ class Cycle:
         sample, pace, applier = self.backend.sample(now), self.pace, self.applier
         if self.backend.topology is not self.observer.topology:
             self._rebuild()
-        if sample is None or pace.went_back or not self.observer.has_baseline:
+        if sample is None or not len(sample.busy) or pace.went_back or not self.observer.has_baseline:
             self.observer.restart(now)
             return None
         if pace.review:

@@ -70,16 +70,16 @@ class Load:
 
     @property
     def level(self) -> float:
-        return self.x.item(_LEVEL)
+        return float(self.x[_LEVEL])
 
     @property
     def trend(self) -> float:
-        return self.x.item(_TREND)
+        return float(self.x[_TREND])
 
     @property
     def backlog_s(self) -> float:
         """In CPU time at the top step."""
-        return self.x.item(_BACKLOG)
+        return float(self.x[_BACKLOG])
 
     @property
     def jumps(self) -> tuple[float, float]:

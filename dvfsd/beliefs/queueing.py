@@ -23,7 +23,7 @@ def erlang_c(utilisation: float, servers: float) -> float:
     load, blocked = utilisation * servers, 1.0
     for count in range(1, math.floor(servers) + 1):
         blocked = load * blocked / (count + load * blocked)
-    blocked *= (load / (math.floor(servers) + 1 + load * blocked)) ** (servers % 1)
+    blocked *= math.pow(load / (math.floor(servers) + 1 + load * blocked), servers % 1)
     return blocked / (1 - utilisation * (1 - blocked))
 
 

@@ -39,7 +39,7 @@ class RequestTime:
 
     @property
     def gamma(self) -> float:
-        return self.x.item(_GAMMA)
+        return float(self.x[_GAMMA])
 
     def seconds(self, clocks: Array | float) -> Array:
         seconds: Array = math.exp(self.x[_LOG_WORK]) * np.power(clocks, -self.x[_GAMMA])

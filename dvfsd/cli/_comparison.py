@@ -6,7 +6,7 @@ from typing import Any
 
 from dvfsd.analysis.report import Part
 from dvfsd.analysis.wording import change_text, goal_text, headline
-from dvfsd.cli._status_view import means_rows
+from dvfsd.cli._means_words import means_sentences
 from dvfsd.core.units import DURATION_S, figure, percent
 from dvfsd_sim.compare import RIVALS, Comparison
 from dvfsd_sim.scenario import Scenario
@@ -57,13 +57,8 @@ def trace_note(scenario: Scenario) -> str:
 
 
 def means_notes(comparison: Comparison) -> list[str]:
-    notes = []
-    for name, program in comparison.timeline.programs.items():
-        if rows := means_rows(program):
-            (_, means), *unavailable = rows
-            lacks = "".join(f" It had {label}: {text}." for label, text in unavailable)
-            notes.append(f"At the end, {name} was steered by {means}.{lacks}")
-    return notes
+    notes = (means_sentences(name, program) for name, program in comparison.timeline.programs.items())
+    return list(filter(None, notes))
 
 
 def goals_text(scenario: Scenario) -> str:

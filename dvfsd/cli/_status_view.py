@@ -7,11 +7,11 @@ from rich.console import Group, RenderableType
 from rich.padding import Padding
 from rich.text import Text
 
+from dvfsd.cli._means_words import advice_rows, means_rows
 from dvfsd.cli._output import plain, table
 from dvfsd.core.units import JOULES, WATTS, Quantity, figure, parse_cpus, percent, show_in_base_unit
 
 _STYLES = {"met": "green", "idle": "dim", "starting": "dim", "starved": "cyan", "missed": "red", "no_data": "red"}
-_NOUNS = {"uclamp": "clamp", "pool": "pool"}
 _MEANINGS = {
     "demand_hertz": ", summed over {count} CPUs",
     "stall_ratio": " of the time ignores the clock",
@@ -112,31 +112,7 @@ def program_rows(workload: Mapping[str, Any]) -> list[tuple[str, str]]:
     rows += means_rows(program)
     if holders := [f"{by['name']} ({percent(by['work_ratio'])} of its work)" for by in program["held_up_by"]]:
         rows.append(("held up by", ", ".join(holders)))
-    if not (prospect := program.get("under_auto")):
-        return rows
-    if prospect["means"] == "clocks":
-        shown = program["unavailable"]
-        return rows + _unavailable({k: text for k, text in prospect["unavailable"].items() if k not in shown})
-    advice = f'set steer = "auto", which lets it have a {_NOUNS[prospect["means"]]}'
-    if prospect["needs_opt_in"]:
-        advice += "; first let dvfsd write to cgroups, as `dvfsd doctor` says"
-    return [*rows, ("to save", advice)]
-
-
-def means_rows(program: Mapping[str, Any]) -> list[tuple[str, str]]:
-    # A service of an earlier release may be answering.
-    if program.get("steer", "clocks") == "clocks":
-        return []
-    means = "the limits of the clocks where it runs"
-    if program["means"] == "pool":
-        means = f"a pool of CPUs {program['pool']}"
-    elif program["means"] == "uclamp":
-        means = f"a clamp at {percent(program['clamp_ratio'])} of the top step"
-    return [("steered by", means), *_unavailable(program["unavailable"])]
-
-
-def _unavailable(obstacles: Mapping[str, str]) -> list[tuple[str, str]]:
-    return [(f"no {_NOUNS[means]}", text) for means, text in obstacles.items()]
+    return rows + advice_rows(program)
 
 
 def _energy_lines(status: Mapping[str, Any]) -> list[Text]:

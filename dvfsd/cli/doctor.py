@@ -11,6 +11,7 @@ from dvfsd.cli._options import json_option, print_json, simulate_option
 from dvfsd.cli._output import console, plain, table
 from dvfsd.config import GOAL_KEYS
 from dvfsd.core.backend import Backend
+from dvfsd.core.scheduler import STEERS
 from dvfsd.core.units import show_cpus
 from dvfsd.linux.survey import Check, Survey, survey
 
@@ -100,6 +101,8 @@ def _simulated(backend: Backend) -> Survey:
         Check(name, True, "simulated")
         for name in ("cpufreq", "utilisation", "frequency", "instructions", "temperature")
     ]
+    obstacles = {means: backend.scheduler.host_obstacle(means) for means in STEERS["auto"]}
+    checks += [Check(f"steer: {means}", not text, text or "simulated") for means, text in obstacles.items()]
     if metered:
         return Survey(rows, [*checks, Check("energy meter", True, "simulated")])
     return Survey(rows, [*checks, Check("energy meter", False, "none", "set meter = true")])

@@ -13,6 +13,7 @@ import click
 from dvfsd.cli._child import Child, user_named
 from dvfsd.cli._goal_options import given, goal_options, workload_from
 from dvfsd.cli._holding import PASSED_ON, hold
+from dvfsd.cli._means_words import means_sentences
 from dvfsd.cli._options import json_option, simulate_option
 from dvfsd.cli._watching import launch, program_names
 from dvfsd.core.errors import reason
@@ -35,7 +36,7 @@ _OTHERS_CPUS, _OWN_SHARE = 0.5, 0.05
 )
 @click.option(
     "--steer",
-    type=click.Choice(list(STEERS)),
+    type=click.Choice(list(STEERS), case_sensitive=False),
     help="How the command gets its speed. Only for root. Default: as the configuration says.",
 )
 @click.option("--source", metavar="FILE|URL", help="The command's own counter or histogram.")
@@ -90,6 +91,8 @@ def command(
             enter_scope(Sysfs(ctx.obj), child.pid)
             if client := next((name for name in program_names(argv) if name in _CLIENTS), ""):
                 log.warning("%s has its work done outside the command. %s", client, _ELSEWHERE)
+        elif STEERS[workload.steer or "clocks"]:
+            log.warning("the command does not run on the CPUs that are steered, so --steer has no effect")
         workload = replace(workload, pid=child.pid if followed else None)
         held = hold(stack, ctx.obj, workload, keys, started.counter, scenario)
         began = time.monotonic()
@@ -140,6 +143,8 @@ def _summary(result: dict[str, Any]) -> str:
     line = f"dvfsd: {', '.join(filter(None, spent))}."
     if shared:
         line += f" The command's share is about {figure(result['estimated_joules'])} J (an estimate)."
+    if workload and workload.get("program"):
+        line = f"{line} {means_sentences('The command', workload['program'])}".rstrip()
     return printable(
         f"{line} Goal: {workload['state'].replace('_', ' ')}. {workload['reason']}" if workload else line
     )

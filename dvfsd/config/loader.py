@@ -72,9 +72,11 @@ def _extended(before: Config, top: Section, drop_in: str | None) -> Config:
         workload = replace(read_workload(section, printable(usual)), origin=section.place)
         if other := workloads.get(workload.name):
             section.complain("name", f"{other.name!r} is already in use, in {other.origin}; give each its own")
-        if STEERS[workload.steer or "clocks"] and (not workload.program or workload.aim.caps_power):
+        if STEERS[workload.steer or "clocks"] and workload.aim.caps_power:
+            section.complain("steer", "the goal 'power' always uses frequency limits; remove it")
+        elif STEERS[workload.steer or "clocks"] and not workload.program:
             section.complain(
-                "steer", "is for a program with a goal other than power; name a unit, cgroup or container"
+                "steer", "only a program can have a clamp or a pool; name a unit, cgroup or container"
             )
         workloads[workload.name] = workload
     if len(workloads) > MOST_WORKLOADS >= len(before.workloads):

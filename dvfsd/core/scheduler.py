@@ -22,12 +22,12 @@ class PoolOffer(NamedTuple):
 
     obstacle: str = ""  # why it can have none
     free_cpus: frozenset[int] = frozenset()  # those that its pool may have
-    nearby_cpus: frozenset[int] = frozenset()  # those that it and its neighbours share when there is no pool
+    parent_cpus: frozenset[int] = frozenset()  # those of its parent cgroup, when there is no pool
     threads: int = 0
 
 
 class Grants(NamedTuple):
-    """By program. One that is left out has its cgroup as it was found."""
+    """Each program's clamp or pool. A program that is not listed keeps its original settings."""
 
     clamps: Mapping[PlaceKey, float] = {}  # as shares of a CPU's capacity
     pools: Mapping[PlaceKey, frozenset[int]] = {}
@@ -35,8 +35,11 @@ class Grants(NamedTuple):
 
 class Scheduler(Protocol):
     @property
-    def clamp_headroom(self) -> float:
-        """By this factor the clock is expected to exceed a clamp, until that has been measured."""
+    def clamp_gain(self) -> float:
+        """The expected ratio of the delivered clock to a clamp, until that has been measured."""
+
+    def host_obstacle(self, means: str) -> str:
+        """Why no program on this host can have that means. The text is empty if some can."""
 
     def clamp_obstacles(self, places: Collection[Place]) -> dict[PlaceKey, str]:
         """Why each program cannot have a clamp. The text is empty if it can."""

@@ -236,7 +236,9 @@ class Slowdown(Goal):
         stall = stall_estimate(curve, self.levels, level)
         slowdown, allowed = math.expm1(max(self._loss.mean, 0.0)), PERCENT.show(self.target)
         if len(running) > 1:
-            reason = f"Each of {len(running)} programs has the cheapest pace within {allowed} of the top step."
+            reason = (
+                f"Each of {len(running)} kinds of work has the cheapest pace within {allowed} of the top step."
+            )
         elif Setting(level, self._uncore) == self.levels.top:
             reason = f"No slower setting within {allowed} of the top step uses less energy for each item."
         else:

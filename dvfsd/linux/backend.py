@@ -154,7 +154,7 @@ class LinuxBackend:
 
     def review(self, now: float) -> None:
         self.programs.review(now)
-        self.scheduler.forget_all_but(self.programs.watched)
+        self.scheduler.clean_up(self.programs.watched)
         self._instruments.review(now)
         due = self._hotplug is not None and self._hotplug.happened()
         if now - self._looked_at >= _POLL_S:

@@ -12,7 +12,7 @@ _A_CPU_EACH = "each simulated thread needs a CPU to itself"
 
 
 class SimScheduler:
-    clamp_headroom = 1.0
+    clamp_gain = 1.0
 
     def __init__(self, plant: Plant) -> None:
         self._plant = plant if isinstance(plant, SharedPlant) else None
@@ -20,9 +20,13 @@ class SimScheduler:
         self._cpus, self._has_clamps = frozenset(range(len(plant.busy_s))), plant.scenario.has_clamps
         self._in_force, self._too_small = Grants(), set[PlaceKey]()
 
+    def host_obstacle(self, means: str) -> str:
+        if not self._plant:
+            return _ONE_PROGRAM
+        return "" if self._has_clamps or means == "pool" else "this simulated kernel has no clamps"
+
     def clamp_obstacles(self, places: Collection[Place]) -> dict[PlaceKey, str]:
-        obstacle = "" if self._has_clamps else "this simulated kernel has no clamps"
-        return {place.key: obstacle if self._plant else _ONE_PROGRAM for place in places}
+        return {place.key: self.host_obstacle("uclamp") for place in places}
 
     def pool_offers(self, places: Collection[Place], now: float) -> dict[PlaceKey, PoolOffer]:
         return {place.key: self._offer(place) for place in places}

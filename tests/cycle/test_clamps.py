@@ -1,11 +1,15 @@
 """Clamps, on a tree whose governor obeys them with the gain of some kernel, or not at all."""
 
+import errno
+import os
 from contextlib import contextmanager
+from unittest.mock import patch
 
 import pytest
 
 import dvfsd
 from dvfsd.linux.knobs.restore import restore
+from dvfsd.linux.sysfs import Sysfs
 from fake_linux.cgroups import CLAMP, CgroupTree
 from fake_linux.tree import TOP_KHZ
 from harness import abandon, config, daemon_on, program_goal, screen
@@ -87,3 +91,31 @@ def test_a_clamp_would_hold_a_program_inside_it_so_none_is_set(tmp_path):
             host.play(daemon.step, 5, 0.0)
             assert set(program(daemon)["unavailable"].values()) == {"another workload lies inside it"}
             assert list(host.cgroup_settings()) == [f"{APP}/{CLAMP}"]
+
+
+def test_a_clamped_workload_can_be_removed_while_another_stays(tmp_path):
+    with host_with(tmp_path) as host:
+        host.start("job.service", [2, 3])
+        with daemon_on(host, CLAMPED + program_goal("job.service", more='steer = "auto"')) as daemon:
+            host.play(daemon.step, 5, 0.0)
+            assert len(host.cgroup_settings()) == 2
+            daemon.reload(config(tmp_path, CLAMPED))
+            host.play(daemon.step, 1, 0.0)
+            assert list(host.cgroup_settings()) == [f"{APP}/{CLAMP}"]
+
+
+def test_a_clamp_that_cannot_be_read_for_a_while_is_still_lifted(tmp_path):
+    opened = Sysfs.open
+
+    def short_of_descriptors(sysfs, path, flags=os.O_RDONLY):
+        if flags & os.O_DIRECTORY and path.endswith(APP):
+            raise OSError(errno.EMFILE, "Too many open files")
+        return opened(sysfs, path, flags)
+
+    with host_with(tmp_path) as host:
+        with daemon_on(host, CLAMPED) as daemon:
+            host.play(daemon.step, 5, 0.0)
+            with patch.object(Sysfs, "open", short_of_descriptors):
+                host.play(daemon.step, 2, 0.0)
+            assert host.cgroup_settings()
+        assert not host.cgroup_settings()

@@ -28,7 +28,7 @@ from dvfsd.linux.backend import LinuxBackend
 from dvfsd.origins.annotations import pod_goal
 from dvfsd.origins.kube_helper import summary
 from dvfsd.sources.inbox import Inbox
-from fake_linux.shared import SharedTree
+from fake_linux.cgroups import CgroupTree
 from fake_linux.tree import UNCORE
 from harness import REPOSITORY, config, http_server, render
 
@@ -53,6 +53,7 @@ SUBJECTS = [
     {"unit": "app.service"},
     {"unit": "app.service", "steer": "auto"},
     {"unit": "job@*.service"},
+    {"unit": "build.service", "steer": "pool"},
     {},
     {"cpus": "0-2"},
     {"cpus": "2-7"},
@@ -138,7 +139,8 @@ class Host(RuleBasedStateMachine):
         self.changed_at = None  # the time and the joules, when another workload last changed under such a cap
         self.keys_used = set()
 
-        self.tree = tree = SharedTree(Path(self.stack.enter_context(tempfile.TemporaryDirectory())), 8, rapl=True)
+        root = Path(self.stack.enter_context(tempfile.TemporaryDirectory()))
+        self.tree = tree = self.stack.enter_context(CgroupTree(root, 8, rapl=True).installed())
         tree.exports_counters = tree.exports_latency = True
         tree.add_uncore("package_00_die_00")
         files = {f"{ZONE}/type": "x86_pkg_temp", f"{ZONE}/temp": 60_000, "secret": "word", "app.log": ""}
@@ -162,6 +164,7 @@ class Host(RuleBasedStateMachine):
             if self.cycle:
                 self.cycle.__exit__()
                 assert self.host_settings() == self.found
+                assert not self.tree.cgroup_settings()
 
     @rule(seconds=st.sampled_from([0.1, 1, 4]))
     def run(self, seconds):
@@ -185,6 +188,8 @@ class Host(RuleBasedStateMachine):
     def add_workload(self, name, parts, priority):
         self.workloads[name] = {key: value for part in parts for key, value in part.items()}
         self.workloads[name]["priority"] = priority
+        if self.workloads[name].get("goal") == "power":
+            self.workloads[name].pop("steer", None)
         self.change_others(self.reload)
 
     @rule(count=st.integers(8, 12), lowest=st.sampled_from([1, -4]))

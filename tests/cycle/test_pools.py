@@ -2,6 +2,7 @@
 
 import errno
 import json
+import shutil
 from dataclasses import replace
 
 import pytest
@@ -13,8 +14,8 @@ from dvfsd.daemon import Cycle
 from dvfsd.linux.backend import LinuxBackend
 from dvfsd.linux.knobs.restore import restore
 from fake_linux.cgroups import CONTROLLERS, CPUS, EXCLUSIVE, PARTITION, CgroupTree
-from fake_linux.tree import TOP_KHZ
-from harness import FORMATS, abandon, config, daemon_on, program_goal, render, screen
+from fake_linux.tree import CPU, TOP_KHZ
+from harness import FORMATS, LATENCY, abandon, cli, config, daemon_on, program_goal, render, screen
 
 APP, JOURNAL = "system.slice/app.service", "run/dvfsd/journal.json"
 POOLED = program_goal("app.service", more='steer = "auto"')
@@ -166,7 +167,7 @@ def test_cpus_are_given_back_within_a_step_when_bystanders_fill_the_others(host)
         settled(host, daemon)
         host.start("build.service", range(6), duty=0.9, serves=True)
         host.play(daemon.step, 0.3, 0.0)
-        assert is_as_found(host)
+        assert not host.cgroup_settings()
         assert row(daemon)["program"]["unavailable"]["pool"] == "other programs have waited for a CPU"
         host.stop("build.service")
         host.play(daemon.step, 20, 0.0)
@@ -300,3 +301,96 @@ def test_a_tenants_pool_is_no_larger_than_its_request(host, request_cpus, why):
         host.play(cycle.step, 8, 0.0)
         (program,) = (each["program"] for each in cycle.status()["workloads"] if each["program"])
     assert why in program["unavailable"]["pool"] if why else program["pool"] == "6-7"
+
+
+def test_a_tenants_pool_follows_its_quota_down(host):
+    host.stop("app.service")
+    host.start("app.service", range(4), duty=0.5, serves=True)
+    keys = f'unit = "app.service"\n{LATENCY}\nsource = "app.service.prom"\nmetric = "api_seconds"'
+    (own,) = config(host.root, f"[[workload]]\n{keys}").workloads
+    with Cycle(config(host.root, 'steer = "pool"\nworkload = []'), LinuxBackend(host.root)) as cycle:
+        for cpus in (4, 3):
+            host.put(f"{host.cgroups}/{APP}/cpu.max", f"{cpus}00000 100000")
+            cycle.declare("tenants", [replace(own, unit=None, tenant=Tenant("exec", own.program))])
+            host.play(cycle.step, 14, 0.0)
+            assert len(host.pools().get(APP, ())) in ((4,) if cpus == 4 else (0, 3))
+
+
+def test_a_partition_that_someone_makes_beneath_our_controller_outlives_us(host):
+    host.start("rt/job", [2], duty=0.1, serves=True)
+    with daemon_on(host, POOLED) as daemon:
+        settled(host, daemon)
+        host.write("rt", EXCLUSIVE, "3")
+        host.write("rt", PARTITION, "root")
+    assert host.pools() == {"rt": {3}}
+
+
+def test_a_thread_that_was_pinned_a_moment_ago_keeps_its_cpu(host):
+    with daemon_on(host, POOLED) as daemon:
+        host.play(daemon.step, 1, 0.0)
+        tid = host.programs["crowd.service"].tids[0]
+        host.put(f"proc/{tid}/task/{tid}/status", "Cpus_allowed_list:\t7")
+        host.play(daemon.step, 20, 0.0)
+        assert host.pools() == {APP: {5, 6}}
+    assert "6-7" not in [value for _, value in host.writes]
+
+
+def test_what_could_not_be_given_back_is_tried_again_and_holds_nothing_else_up(host):
+    def refuse(path, value):
+        if path.endswith(f"{APP}/{EXCLUSIVE}") and is_refusing:
+            raise OSError(errno.EIO, "Input/output error")
+
+    is_refusing, host.before_write = False, refuse
+    with daemon_on(host, POOLED) as daemon:
+        settled(host, daemon)
+        is_refusing = True
+        daemon.reload(config(host.root, program_goal("app.service")))
+        host.play(daemon.step, 2, 0.0)
+        assert not host.pools() and "cannot write" in daemon.status()["problems"][0]
+        is_refusing = False
+        host.play(daemon.step, 2, 0.0)
+        assert (host.cgroup_settings(), daemon.status()["problems"]) == ({}, [])
+
+
+def test_losing_every_policy_dissolves_the_pools_and_the_daemon_goes_on(host):
+    with daemon_on(host, POOLED) as daemon:
+        settled(host, daemon)
+        shutil.rmtree(host.root / CPU / "cpufreq")
+        host.put(f"{CPU}/intel_pstate/status", "off")
+        for tick in range(1, 50):
+            daemon.step(host.now + tick / 10)
+        assert not host.cgroup_settings()
+
+
+def test_a_means_that_is_already_asked_for_is_not_advised(host):
+    with daemon_on(host, f'most_pooled = "0%"\nsteer = "pool"\n{program_goal("app.service")}') as daemon:
+        host.play(daemon.step, 10, 0.0)
+        shown = screen(daemon.status())
+    assert "held up by" in shown and "to save" not in shown
+
+
+@pytest.mark.parametrize(
+    ("drop_in", "ok"),
+    [("", False), ("[Service]\nProtectControlGroups=no", True), ("#ProtectControlGroups=no", False)],
+)
+def test_doctor_gives_the_one_step_that_lets_the_service_write_to_cgroups(host, drop_in, ok):
+    host.put("usr/lib/systemd/system/dvfsd.service", "[Service]\nProtectControlGroups=yes")
+    host.put("etc/systemd/system/dvfsd.service.d/override.conf", drop_in)
+    checks = {
+        each["name"]: each for each in json.loads(cli("--root", host.root, "doctor", "--json").stdout)["checks"]
+    }
+    assert [checks[f"steer: {name}"]["ok"] for name in ("uclamp", "pool", "cgroups")] == [False, True, ok]
+    assert ("ProtectControlGroups=no" in checks["steer: cgroups"]["remedy"]) != ok
+
+
+@pytest.mark.parametrize(
+    ("keys", "message"),
+    [
+        ('unit = "a.service"\nsteer = "clamp"', "uclamp"),
+        ('cpus = "0-1"\nsteer = "pool"', "only a program"),
+        ('unit = "a.service"\ngoal = "power"\ntarget = "50W"\nsteer = "auto"', "remove it"),
+    ],
+)
+def test_a_steer_that_cannot_apply_is_refused_with_the_remedy(tmp_path, keys, message):
+    with pytest.raises(dvfsd.ConfigError, match=message):
+        config(tmp_path, f"[[workload]]\n{keys}")

@@ -20,8 +20,8 @@ class Activity(NamedTuple):
 
     @property
     def at_top(self) -> Runnable:
-        """Threads that wake at random have fixed work, and would hold their CPUs for less time."""
-        return Runnable(self.load.steady, self.load.random * self.clock)
+        """The load as it would be at the top step. Only the bursty part shrinks, since its work is fixed."""
+        return Runnable(self.load.cpu_bound, self.load.bursty * self.clock)
 
 
 class Tally:
@@ -30,7 +30,7 @@ class Tally:
     def __init__(self) -> None:
         self.seconds = self.host_cpus_s = 0.0
         self._busy_s: Array = np.zeros(0)
-        self._steady_s: Array | float = 0.0
+        self._cpu_bound_s: Array | float = 0.0
         self._work_s: Array | float = 0.0
 
     def add(self, seen: Seen) -> None:
@@ -38,20 +38,23 @@ class Tally:
         shares, seconds = seen.presence.shares, seen.sample.seconds
         busy_s = shares * seconds
         self._busy_s = self._busy_s + busy_s if self.seconds else busy_s
-        self._steady_s = self._steady_s + np.add.reduce(busy_s, axis=1, where=shares >= SATURATED)
+        self._cpu_bound_s = self._cpu_bound_s + np.add.reduce(busy_s, axis=1, where=shares >= SATURATED)
         self._work_s = self._work_s + np.add.reduce(busy_s * seen.party_clocks, axis=1)
         self.seconds, self._usages = self.seconds + seconds, seen.presence.usages
         self.host_cpus_s += seen.presence.all_cpus * seconds
 
     def of(self, row: int, need: Need, *, is_located: bool) -> Activity:
+        """A program `is_located` if its time on each CPU is known, and not only its total."""
         busy = self._busy_s[row] / self.seconds
         cpus = float(np.add.reduce(busy))
         if need.serves_arrivals:
-            steady = 0.0
+            cpu_bound = 0.0
         elif is_located:
-            steady = np.asarray(self._steady_s).item(row) / self.seconds
+            cpu_bound = np.asarray(self._cpu_bound_s).item(row) / self.seconds
         else:
-            # Threads that each run a share d of the time vary as much as random work of (1 − d) times their load.
-            steady = float(busy.dot(busy))
+            # Threads that each run a share d of the time vary as much as bursty work of (1 − d) times their load.
+            cpu_bound = float(busy.dot(busy))
         clock = np.asarray(self._work_s).item(row) / self.seconds / cpus if cpus else 1.0
-        return Activity(busy, Runnable(steady, max(cpus - steady, 0.0)), clock, need, self._usages[row].quota_cpus)
+        return Activity(
+            busy, Runnable(cpu_bound, max(cpus - cpu_bound, 0.0)), clock, need, self._usages[row].quota_cpus
+        )

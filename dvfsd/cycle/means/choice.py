@@ -22,12 +22,12 @@ def choose(
     places = {each.name: each.place for each in workloads.programs if each.place}
     asking = {each.name: each for each in workloads.programs if each.name in steers}
     obstacles: dict[str, dict[str, str]] = {name: {} for name in asking}
-    entangled = _entangled(places)
+    overlapping = _overlapping_cgroups(places)
 
     def still_asking(means: str) -> dict[str, Place]:
         names = [name for name in asking if means in STEERS[steers[name]]]
         for name in names:
-            if obstacle := barred.get(means) or entangled.get(name):
+            if obstacle := barred.get(means) or overlapping.get(name):
                 obstacles[name][means] = obstacle
         return {name: places[name] for name in names if means not in obstacles[name]}
 
@@ -49,7 +49,7 @@ def choose(
     return Choices(clamped, poolable, obstacles)
 
 
-def _entangled(places: Mapping[str, Place]) -> dict[str, str]:
+def _overlapping_cgroups(places: Mapping[str, Place]) -> dict[str, str]:
     """A clamp or a pool would hold everything in a cgroup, including a program that has another goal."""
     counts = Counter(place.path for place in places.values())
     parents = {path[:end] for path in counts for end, letter in enumerate(path) if letter == "/"}

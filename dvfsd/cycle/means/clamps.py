@@ -26,18 +26,18 @@ _WRONG_GAIN = 1.12
 # No kernel adds this much. Work that runs at the top step whatever its clamp soon shows a gain beyond it.
 _MOST_GAIN = 1.5
 # A clamp above this speed is too near the top to tell whether it is obeyed.
-_TELLING_SPEED = 0.9
-# The last leaves a clamp only to programs whose threads hardly ever rest.
+_MOST_VERIFIABLE_SPEED = 0.9
+# Those that `least_speeds` tries. At the largest, only programs that are almost CPU-bound stay clamped.
 _SCALES = [0.0, *np.linspace(0.3, 1.0, 29).tolist(), 1.25, 1.5, 2.0]
 
 
 class Clamps:
     def __init__(self, topology: Topology, expected_gain: float) -> None:
         self._topology, self._expected_gain = topology, expected_gain
-        policy = topology.policies[0]
         # A clamp is a share of the hardware's highest clock, which a limit or a switch may put out of reach.
-        self._top_share = policy.steps_khz[-1] / max(policy.hardware_max_khz, policy.steps_khz[-1])
-        self._is_uniform = len({policy.capacity for policy in topology.policies}) == 1
+        tops = (each.steps_khz[-1] / max(each.hardware_max_khz, each.steps_khz[-1]) for each in topology.policies)
+        self._top_share = next(tops, 1.0)
+        self._is_uniform = len({policy.capacity for policy in topology.policies}) <= 1
         self._retry = Backoff(LASTING_S, 100 * LASTING_S)
         self._sums = np.zeros(5)  # over the steps: seconds, and the four figures of `ClampGain.update`
         self.gain, self._belief = expected_gain, ClampGain(expected_gain)
@@ -56,9 +56,11 @@ class Clamps:
         if not presence or np.count_nonzero(seen.in_force.ceiling_khz < self._topology.top_khz):
             return
         cpus = presence.cpus.tolist()
-        telling = [(cpus[presence.rows[key]], speed) for key, speed in speeds.items() if speed < _TELLING_SPEED]
-        if clamped_cpus := sum(each for each, _ in telling):
-            clamps = sum(each * speed for each, speed in telling) * _UNDER_THE_STEP / self.gain
+        verifiable = [
+            (cpus[presence.rows[key]], speed) for key, speed in speeds.items() if speed < _MOST_VERIFIABLE_SPEED
+        ]
+        if clamped_cpus := sum(each for each, _ in verifiable):
+            clamps = sum(each * speed for each, speed in verifiable) * _UNDER_THE_STEP / self.gain
             other_cpus = float(np.add.reduce(sample.busy)) - clamped_cpus
             figures = 1.0, sample.busy.dot(seen.clocks), clamped_cpus, clamps, other_cpus
             self._sums += np.multiply(figures, sample.seconds)
@@ -82,26 +84,26 @@ class Clamps:
 
 
 def least_speeds(room: Room, programs: list[tuple[Activity, float]], now: float) -> list[float]:
-    """Below which these programs, each given with its planned speed, would keep others waiting for a CPU.
+    """Each program's lowest speed that does not make others wait for a CPU. Each is given with its planned speed.
 
-    At a speed s, work costs about s² in energy, and its random share e holds CPUs for e / s. Spare CPUs therefore
+    At a speed s, work costs about s² in energy, and its bursty share e holds CPUs for e / s. Spare CPUs therefore
     save most when each program's s is in proportion to the cube root of its e. The least such scale is taken.
     """
-    random, cpus, work_cpus, planned = np.array(
-        [(each.load.random, each.load.cpus, each.at_top.random, speed) for each, speed in programs]
+    bursty, cpus, work_cpus, planned = np.array(
+        [(each.load.bursty, each.load.cpus, each.at_top.bursty, speed) for each, speed in programs]
     ).T
-    proportions = np.cbrt(random / (cpus + 1e-9))
-    rest, count = room.load.minus(Runnable(0.0, float(random.sum()))), len(room.shared)
-    usual = rest.plus(Runnable(0.0, float(work_cpus.sum()))).waiting(count)
+    proportions = np.cbrt(bursty / (cpus + 1e-9))
+    others, count = room.load.minus(Runnable(0.0, float(bursty.sum()))), len(room.shared)
+    usual = others.plus(Runnable(0.0, float(work_cpus.sum()))).waiting(count)
 
     def at(scale: float) -> Array:
         speeds: Array = np.minimum(scale * proportions, 1.0)
         return speeds
 
     def is_harmless(scale: float) -> bool:
-        load = rest.plus(Runnable(0.0, float(work_cpus.dot(1 / np.maximum(planned, at(scale))))))
+        load = others.plus(Runnable(0.0, float(work_cpus.dot(1 / np.maximum(planned, at(scale))))))
         return added_waiting(load.waiting(count), usual) <= room.plannable_waiting
 
-    first = len(_SCALES) - 1 if room.is_resting(now) else bisect_left(_SCALES[:-1], True, key=is_harmless)
+    first = len(_SCALES) - 1 if room.is_backing_off(now) else bisect_left(_SCALES[:-1], True, key=is_harmless)
     least: list[float] = at(_SCALES[first]).round(2).tolist()
     return least

@@ -31,7 +31,7 @@ class Domains:
             kind: np.isin(topology.cpus, [cpu for each in self._domains if each.kind == kind for cpu in each.cpus])
             for kind in kinds.values()
         }
-        self.size = min(len(each.cpus) for each in self._domains)
+        self.size = min((len(each.cpus) for each in self._domains), default=1)
 
     def pick(
         self, least: int, most: int, free: frozenset[int], held: frozenset[int], usage: Array

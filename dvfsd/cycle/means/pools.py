@@ -24,7 +24,7 @@ from dvfsd.cycle.workload import Workload
 _FIRST_REVIEWS = 2
 # One that keeps less than this busy has too little to save, for the CPU that it would take from everyone.
 _LEAST_LOAD_CPUS = 0.1
-# A change rebuilds the scheduler's domains. One that is only an improvement waits this long after the last,
+# A change rebuilds the scheduler's domains. An optional resize waits this long after the last,
 # and must change some pool's size by this factor.
 _SETTLE_S, _WORTH_A_CHANGE = 10.0, 1.2
 # Pools are planned to add only this share of the waiting that is allowed, so that they need seldom shrink.
@@ -38,13 +38,13 @@ class Candidate:
     def __init__(self, workload: Workload, offer: PoolOffer) -> None:
         self.workload, self.offer = workload, offer
         self.cpus = frozenset[int]()  # the pool that it is to have
-        self.why_none = _WATCHING
+        self.why_no_pool = _WATCHING
         self.lowered_at = -math.inf  # when its goal last asked for less than the top step
         self.activity: Activity | None = None
         self.usage: Array | float = 0.0  # its share of each CPU, of late
         self._sizes = deque[Size](maxlen=round(RECENT_S / REVIEW_S))
         self._loads = deque[Runnable](maxlen=self._sizes.maxlen)
-        self._rest, self._surged_at = Backoff(3.0, 60.0), -math.inf
+        self._backoff, self._surged_at = Backoff(3.0, 60.0), -math.inf
 
     @property
     def peak(self) -> Runnable:
@@ -61,21 +61,21 @@ class Candidate:
     def size(self, domain: int) -> Size:
         """The largest of late, in whole domains."""
         least, wanted = (domain * math.ceil(max(each) / domain) for each in zip(*self._sizes, strict=True))
-        return Size(least, int(max(min(wanted, self._most_cpus), least)))
+        return Size(least, int(max(min(wanted, self.most_cpus), least)))
 
-    def hindrance(self, now: float, domain: int) -> str:
+    def obstacle(self, now: float, domain: int) -> str:
         """Why it should have no pool just now, however much room there is."""
         if len(self._sizes) < _FIRST_REVIEWS:
             return _WATCHING
-        if not self._rest.over(now):
+        if not self._backoff.over(now):
             return "its load has surged beyond its pool"
         if self.peak.cpus < _LEAST_LOAD_CPUS:
             return "it is nearly idle"
         if now - self.lowered_at > RECENT_S:
             return "its goal needs the top step"
-        if not self._most_cpus:
+        if not self.most_cpus:
             return "a tenant needs a CPU request or a quota to have one"
-        if (least := self.size(domain).least) > self._most_cpus:
+        if (least := self.size(domain).least) > self.most_cpus:
             return f"it would need {least} CPUs, which is more than its request or its quota"
         return ""
 
@@ -90,13 +90,14 @@ class Candidate:
             return False
         now = seen.sample.now
         if now - self._surged_at > 2 * RECENT_S:
-            self._rest.reset()
-        self._rest.begin(now)
+            self._backoff.reset()
+        self._backoff.begin(now)
         self._surged_at = now
         return True
 
     @property
-    def _most_cpus(self) -> float:
+    def most_cpus(self) -> float:
+        """What a tenant's request or quota allows."""
         if not (tenant := self.workload.config.tenant):
             return math.inf
         cpus = min(tenant.request_cpus or math.inf, self.activity.quota_cpus if self.activity else math.inf)
@@ -106,7 +107,7 @@ class Candidate:
 class Pools:
     def __init__(self, topology: Topology) -> None:
         self._topology, self._domains = topology, Domains(topology)
-        self._threads_per_core = max(policy.threads_per_core for policy in topology.policies)
+        self._threads_per_core = max((policy.threads_per_core for policy in topology.policies), default=1)
         self.candidates: dict[PlaceKey, Candidate] = {}
         self._masks: dict[PlaceKey, Array] = {}
         self._changed_at = -math.inf
@@ -128,16 +129,16 @@ class Pools:
     def dissolve(self, candidates: Iterable[Candidate], why: str) -> None:
         for each in candidates:
             if each.cpus:
-                each.cpus, each.why_none = frozenset(), why
+                each.cpus, each.why_no_pool = frozenset(), why
 
     def guard(self, seen: Seen) -> None:
         """At each step."""
         for key, each in self.candidates.items():
             if each.cpus and each.has_surged(seen, self._masks[key]):
-                self.dissolve([each], each.hindrance(seen.sample.now, self._domains.size))
+                self.dissolve([each], each.obstacle(seen.sample.now, self._domains.size))
 
     def note(self, activities: Mapping[PlaceKey, Activity], host_cpus: float) -> None:
-        """At each review. While the host has a core for each running thread, a pool must have one too."""
+        """At each review. While the host need not use SMT siblings, a pool has one core for each thread."""
         self._cpus_per_thread = clamp(len(self._topology.cpus) / max(host_cpus, 1.0), 1.0, self._threads_per_core)
         for key, each in self.candidates.items():
             each.note(activities[key], self._cpus_per_thread)
@@ -148,51 +149,58 @@ class Pools:
         for each in members:
             if each.activity and not (each.cpus and each.cpus.isdisjoint(room.shared)):
                 in_room = in_room.plus(each.activity.load)
-        rest, domain = room.peak_without(in_room), self._domains.size
+        others, domain = room.peak_without(in_room), self._domains.size
         elsewhere = frozenset[int]().union(
             *(each.cpus for each in self.candidates.values() if each not in members)
         )
         for each in members:
-            each.why_none = each.hindrance(now, domain) or (
-                "other programs have waited for a CPU" if room.is_resting(now) else ""
+            each.why_no_pool = each.obstacle(now, domain) or (
+                "other programs have waited for a CPU" if room.is_backing_off(now) else ""
             )
         # A program that has a pool keeps it. Then come the higher priorities, and then those with most to save.
         chosen = sorted(
-            (each for each in members if not each.why_none),
+            (each for each in members if not each.why_no_pool),
             key=lambda each: (not each.cpus, -each.workload.config.priority, -each.peak.cpus),
         )
-        cpus, limit = (
+        cpus, most_allowed = (
             len(room.cpus - elsewhere),
             math.floor(most_pooled * len(self._topology.cpus)) - len(elsewhere),
         )
-        spare = most = 0
+        most_new = most_kept = 0
         while chosen:
             left_out = (each.peak for each in members if each not in chosen)
-            spare, most = self._spare(room, cpus, sum_of([rest, *left_out]), sum_of(each.peak for each in chosen))
+            most_new, most_kept = self._available(
+                room, cpus, sum_of([others, *left_out]), sum_of(each.peak for each in chosen)
+            )
             least = sum(each.size(domain).least for each in chosen)
-            if least <= min(most if chosen[-1].cpus else spare, limit):
+            if least <= min(most_kept if chosen[-1].cpus else most_new, most_allowed):
                 break
-            chosen.pop().why_none = (
-                "most_pooled leaves too few CPUs" if least <= spare else "the other programs leave too few CPUs"
+            chosen.pop().why_no_pool = (
+                "most_pooled leaves too few CPUs" if least <= most_new else "the other programs leave too few CPUs"
             )
         for each in members:
             each.cpus = each.cpus if each in chosen else frozenset()
         if chosen:
-            self._resize(chosen, min(spare, limit), min(most, limit), elsewhere, now)
+            self._resize(chosen, min(most_new, most_allowed), min(most_kept, most_allowed), elsewhere, now)
 
-    def _spare(self, room: Room, cpus: int, rest: Runnable, pooled: Runnable) -> tuple[int, int]:
-        """How many CPUs new pools may take from the `rest`, and how many old ones may keep."""
-        usual = min(rest.plus(pooled).waiting(cpus), room.allowed_waiting)
-        cores = math.ceil(rest.cpus * self._cpus_per_thread) if self._cpus_per_thread > 1 else 0
-        planned = max(rest.cpus_for(usual + _PLANNED_SHARE * room.allowed_waiting), cores)
-        return cpus - planned - round(room.spare_cpus), cpus - rest.cpus_for(usual + 2 * room.allowed_waiting)
+    def _available(self, room: Room, cpus: int, others: Runnable, pooled: Runnable) -> tuple[int, int]:
+        """How many CPUs new pools may take from the `others`, and how many old ones may keep."""
+        usual = min(others.plus(pooled).waiting(cpus), room.allowed_waiting)
+        cores = math.ceil(others.cpus * self._cpus_per_thread) if self._cpus_per_thread > 1 else 0
+        planned = max(others.cpus_for(usual + _PLANNED_SHARE * room.allowed_waiting), cores)
+        return cpus - planned - round(room.margin_cpus), cpus - others.cpus_for(usual + 2 * room.allowed_waiting)
 
-    def _resize(self, chosen: list[Candidate], spare: int, most: int, taken: frozenset[int], now: float) -> None:
+    def _resize(
+        self, chosen: list[Candidate], most_new: int, most_kept: int, taken: frozenset[int], now: float
+    ) -> None:
         domain = self._domains.size
         sizes = [each.size(domain) for each in chosen]
-        targets = divide(max(spare, sum(size.least for size in sizes)), sizes)
+        targets = divide(max(most_new, sum(size.least for size in sizes)), sizes)
         counts = [len(each.cpus) for each in chosen]
-        if sum(counts) <= most and all(count >= size.least for count, size in zip(counts, sizes, strict=True)):
+        will_do = (
+            size.least <= len(each.cpus) <= each.most_cpus for each, size in zip(chosen, sizes, strict=True)
+        )
+        if sum(counts) <= most_kept and all(will_do):
             gain = max(max(new / old, old / new) for new, old in zip(targets, counts, strict=True))
             if gain < _WORTH_A_CHANGE or 0 <= now - self._changed_at < _SETTLE_S:
                 return
@@ -202,7 +210,7 @@ class Pools:
             others = taken.union(*(other.cpus for other in chosen if other is not each))
             free = each.offer.free_cpus - others
             each.cpus = self._domains.pick(size.least, target, free, each.cpus, np.asarray(each.usage))
-            each.why_none = "" if each.cpus else "too few whole cores of the kind that it uses are free"
+            each.why_no_pool = "" if each.cpus else "too few whole cores of the kind that it uses are free"
         self._masks = {key: np.isin(self._topology.cpus, list(cpus)) for key, cpus in self.wanted.items()}
 
 

@@ -22,7 +22,7 @@ from dvfsd.cycle.place.loss_account import BYSTANDER_LOSS
 FULL = 0.93
 # The queueing model takes all work for Poisson arrivals, and so overstates the waiting of a few threads. Where
 # the kernel measures the waiting, the model need only rule out a plan that is bound to fail.
-_MODELLED_IF_MEASURED = 0.15
+_MODEL_LIMIT_WHEN_MEASURED = 0.15
 # Measured waiting is set against at least this much work, since a wake-up takes some time even on an idle CPU.
 _LEAST_WORK_CPUS = 0.5
 # The waiting that goes on without dvfsd excuses at most this share of the work.
@@ -36,22 +36,24 @@ class Withheld(NamedTuple):
     pooled: frozenset[int] = frozenset()  # the CPUs in pools
     in_pools: Runnable = Runnable()  # the work there, as it would be at the top step
     slowed_cpus: float = 0.0  # what clamps add to the busy CPUs
-    steady_cpus: float = 0.0  # what is known to be steady among the clamped work
+    cpu_bound_cpus: float = 0.0  # what is known to be CPU-bound among the clamped work
 
 
 class Room:
+    """A set of shared CPUs, with its budget for the run-queue delay that dvfsd adds."""
+
     def __init__(self, topology: Topology, cpus: frozenset[int], scheduler: Scheduler) -> None:
         self._all_cpus, self._scheduler = topology.cpus, scheduler
         self.cpus = cpus.intersection(topology.cpus.tolist())
         self.withhold(Withheld())
         self.is_measured = False  # the kernel says how long tasks wait
-        self.spare_cpus = 0.0  # are left beyond what the model asks for, after it has been wrong
+        self.margin_cpus = 0.0  # extra CPUs that are kept out of pools after an overload
         self.load = Runnable()  # on the shared CPUs, in the last review
         self._steps: list[tuple[float, Runnable]] = []
         self._withheld_in_review = False
         self._credit_s, self._usual_waiting_cpus = _MOST_CREDIT_S, Average(RECENT_S / 2)
-        self._rest, self._overdrawn_at = Backoff(3.0, MINUTE_S), -np.inf
-        self._rest_loads = deque[Runnable](maxlen=round(RECENT_S / REVIEW_S))
+        self._backoff, self._overdrawn_at = Backoff(3.0, MINUTE_S), -np.inf
+        self._other_loads = deque[Runnable](maxlen=round(RECENT_S / REVIEW_S))
 
     @property
     def is_withholding(self) -> bool:
@@ -60,27 +62,27 @@ class Room:
     @property
     def allowed_waiting(self) -> float:
         """How much a plan may add, by the model."""
-        return _MODELLED_IF_MEASURED if self.is_measured else BYSTANDER_LOSS
+        return _MODEL_LIMIT_WHEN_MEASURED if self.is_measured else BYSTANDER_LOSS
 
     @property
     def plannable_waiting(self) -> float:
-        """The same for a plan that is made anew at each review, and so can spend credit and make up for a debt."""
-        return self.allowed_waiting * 2 * self._credit_s / _MOST_CREDIT_S / (1 + self.spare_cpus)
+        """How much clamps may add. They are planned anew at each review, so this grows with the unused budget."""
+        return self.allowed_waiting * 2 * self._credit_s / _MOST_CREDIT_S / (1 + self.margin_cpus)
 
     def withhold(self, withheld: Withheld) -> None:
         self._withheld, self.shared = withheld, self.cpus - withheld.pooled
         self._mask: Array = np.isin(self._all_cpus, list(self.shared)).astype(float)
 
-    def is_resting(self, now: float) -> bool:
+    def is_backing_off(self, now: float) -> bool:
         """For a while after everything was given back, nothing is withheld."""
-        return not self._rest.over(now)
+        return not self._backoff.over(now)
 
     def charge(self, sample: Sample) -> bool:
         """At each step. Returns whether everything must be given back."""
         busy, withheld, count = sample.busy * self._mask, self._withheld, len(self.shared)
         cpus = float(np.add.reduce(busy))
-        steady = min(max(float(busy.dot(busy >= SATURATED)), withheld.steady_cpus), cpus)
-        load = Runnable(steady, cpus - steady)
+        cpu_bound = min(max(float(busy.dot(busy >= SATURATED)), withheld.cpu_bound_cpus), cpus)
+        load = Runnable(cpu_bound, cpus - cpu_bound)
         self._steps.append((sample.seconds, load))
         if not self.is_withholding:
             return False
@@ -88,7 +90,9 @@ class Room:
         if not self.is_measured:
             alone = load.minus(Runnable(0.0, withheld.slowed_cpus)).plus(withheld.in_pools)
             self._spend(sample.seconds, added_waiting(load.waiting(count), alone.waiting(len(self.cpus))))
-        return (cpus >= FULL * count or self._credit_s < 0) and self._overdrawn(sample.now)
+        if is_overloaded := cpus >= FULL * count or self._credit_s < 0:
+            self._back_off(sample.now)
+        return is_overloaded
 
     def review(self, now: float) -> bool:
         """Returns whether everything must be given back."""
@@ -97,7 +101,7 @@ class Room:
         if not (seconds := sum(step_s for step_s, _ in steps)):
             return False
         self.load = Runnable(*np.dot([step_s / seconds for step_s, _ in steps], [load for _, load in steps]))
-        self.spare_cpus = max(self.spare_cpus - seconds / MINUTE_S, 0.0)
+        self.margin_cpus = max(self.margin_cpus - seconds / MINUTE_S, 0.0)
         waited_s = self._scheduler.waited_s(self.shared)
         self.is_measured = waited_s is not None
         if waited_s is not None and withheld:
@@ -106,23 +110,24 @@ class Room:
             self._spend(seconds, (waited_s / seconds - usual_cpus) / work_cpus)
         elif waited_s is not None:
             self._usual_waiting_cpus.add(seconds, waited_s, seconds)
-        return self._credit_s < 0 and self._overdrawn(now)
+        if is_overdrawn := self._credit_s < 0:
+            self._back_off(now)
+        return is_overdrawn
 
     def peak_without(self, load: Runnable) -> Runnable:
         """The most that all other work has needed in a review of late. It must be called once at each."""
-        self._rest_loads.append(self.load.minus(load))
-        return max(self._rest_loads, key=lambda each: each.cpus)
+        self._other_loads.append(self.load.minus(load))
+        return max(self._other_loads, key=lambda each: each.cpus)
 
     def _spend(self, seconds: float, waiting: float) -> None:
         self._credit_s = min(self._credit_s + (BYSTANDER_LOSS - waiting) * seconds, _MOST_CREDIT_S)
 
-    def _overdrawn(self, now: float) -> bool:
+    def _back_off(self, now: float) -> None:
         if now - self._overdrawn_at > 2 * MINUTE_S:
-            self._rest.reset()
-        self._rest.begin(now)
+            self._backoff.reset()
+        self._backoff.begin(now)
         self._overdrawn_at, self._credit_s = now, _MOST_CREDIT_S / 2
-        self.spare_cpus += 1
-        return True
+        self.margin_cpus += 1
 
 
 def added_waiting(waiting: float, without_dvfsd: float) -> float:

@@ -13,32 +13,32 @@ _REQUEST_S = 0.005
 class Runnable(NamedTuple):
     """The CPUs that some work keeps busy."""
 
-    steady: float = 0.0  # by threads that never rest, and so never need one more
-    random: float = 0.0  # by threads that wake at random
+    cpu_bound: float = 0.0  # by threads that never sleep
+    bursty: float = 0.0  # by threads that wake at random
 
     @property
     def cpus(self) -> float:
-        return self.steady + self.random
+        return self.cpu_bound + self.bursty
 
     def plus(self, other: "Runnable") -> "Runnable":
-        return Runnable(self.steady + other.steady, self.random + other.random)
+        return Runnable(self.cpu_bound + other.cpu_bound, self.bursty + other.bursty)
 
     def minus(self, other: "Runnable") -> "Runnable":
         cpus = max(self.cpus - other.cpus, 0.0)
-        steady = min(max(self.steady - other.steady, 0.0), cpus)
-        return Runnable(steady, cpus - steady)
+        cpu_bound = min(max(self.cpu_bound - other.cpu_bound, 0.0), cpus)
+        return Runnable(cpu_bound, cpus - cpu_bound)
 
     def waiting(self, cpus: float) -> float:
         """On that many CPUs, the time that it waits for each second that it runs.
 
-        The steady threads each hold a CPU, the rest queue for the others, and all share the wait.
+        The CPU-bound threads each hold a CPU, the bursty ones queue for the others, and all share the wait.
         """
-        spare = max(cpus - self.steady, 1e-3)
-        servers, utilisation = max(spare, 1.0), self.random / spare
+        spare = max(cpus - self.cpu_bound, 1e-3)
+        servers, utilisation = max(spare, 1.0), self.bursty / spare
         # The goals' quick approximation is too high by half at the light loads that matter here.
         correction = erlang_c(utilisation, servers) / (float(wait_chance(utilisation, servers)) + 1e-300)
         wait = correction * float(mean_wait(utilisation, servers, _REQUEST_S))
-        return wait * self.random / (self.cpus + 1e-9)
+        return wait * self.bursty / (self.cpus + 1e-9)
 
     def cpus_for(self, most_waiting: float) -> int:
         """The fewest on which it waits no more than that, with part of one to spare."""

@@ -51,7 +51,7 @@ class Means:
 
     def __init__(self, backend: Backend, need_of: Callable[[Workload], Need]) -> None:
         self._backend, self._need_of, topology = backend, need_of, backend.topology
-        self._clamps, self._pools = Clamps(topology, backend.scheduler.clamp_headroom), Pools(topology)
+        self._clamps, self._pools = Clamps(topology, backend.scheduler.clamp_gain), Pools(topology)
         self._rooms: dict[frozenset[int], Room] = {}
         self._choices, self._in_force, self._wanted = Choices(), Grants(), Grants()
         self._now, self._looked_at, self._is_paused = 0.0, -math.inf, False
@@ -78,6 +78,7 @@ class Means:
             each.name: steer for each in workloads.goals if STEERS[steer := self._steers.get(each.name, "clocks")]
         }
         self._plans = {name: self._plans.get(name, OPEN) for name in self._asking}
+        self.speeds = {key: speed for key, speed in self.speeds.items() if key in workloads.rows}
         self._prospects: dict[str, Prospect] = {}
         self._prospects_at = -math.inf
         self._look()
@@ -100,7 +101,9 @@ class Means:
                 self._look()
         if idle or not (seen and seen.presence):
             # Nobody would be watching closely enough to give the CPUs back at once.
-            pools.dissolve(pools.candidates.values(), "the host is idle")
+            pools.dissolve(
+                pools.candidates.values(), "the host is idle" if idle else "the host could not be sampled"
+            )
         elif self._rooms and not self._is_paused:
             self._tally.add(seen)
             self._clamps.add(seen, self.speeds)
@@ -138,7 +141,7 @@ class Means:
         key, obstacles = workload.place.key, dict(self._choices.obstacles.get(workload.name, {}))
         pool, speed = self._in_force.pools.get(key, frozenset()), self.speeds.get(key, 1.0)
         if (candidate := self._pools.candidates.get(key)) and not pool:
-            obstacles["pool"] = "the host has its own settings back" if self._is_paused else candidate.why_none
+            obstacles["pool"] = "steering is paused" if self._is_paused else candidate.why_no_pool
         means = "uclamp" if key in self._choices.clamped else "pool" if pool else "clocks"
         is_held_up = self._least_speeds.get(key, 0.0) > self._plans.get(workload.name, OPEN).speed
         return InUse(self._steers[workload.name], means, pool, speed, is_held_up, obstacles)
@@ -160,7 +163,7 @@ class Means:
         self._looked_at, before = self._now, self._rooms
         self._choices = choices = choose(workloads, self._asking, self._backend.scheduler, barred, self._now)
         self._pools.offer(choices.poolable)
-        # Hardware counters are a CPU's, and so is what a cap allows each priority.
+        # A clamped program's time on each CPU is needed only for hardware counters, or for a cap with priorities.
         is_ranked = len(workloads.priorities) > 1 and bool(workloads.power_caps)
         self._unlocated = frozenset(
             key for key, workload in choices.clamped.items() if not (is_ranked or workload.reads_cpu_counters)
@@ -170,7 +173,7 @@ class Means:
         for key, workload in choices.clamped.items():
             self._clamped_in[workload.place.cpus if workload.place else frozenset()].append(key)
         for candidate in self._pools.candidates.values():
-            self._candidates_in[candidate.offer.nearby_cpus].append(candidate)
+            self._candidates_in[candidate.offer.parent_cpus].append(candidate)
         self._rooms = {
             cpus: before.get(cpus) or Room(workloads.topology, cpus, self._backend.scheduler)
             for cpus in (*self._clamped_in, *self._candidates_in)
@@ -192,7 +195,8 @@ class Means:
         if lost or self._wanted.clamps.keys() - in_force.clamps.keys():
             # The next look will say why, or will find that it can be made again.
             self._pools.dissolve(
-                (each for key, each in self._pools.candidates.items() if key in lost), "it was lost"
+                (each for key, each in self._pools.candidates.items() if key in lost),
+                "its partition was removed or refused",
             )
             self._looked_at = -math.inf
         if before.pools != in_force.pools:
@@ -242,8 +246,8 @@ class Means:
                 Withheld(
                     frozenset[int]().union(*pools.values()),
                     sum_of(activities[key].at_top for key in pools if key in activities),
-                    sum(each.load.random - each.at_top.random for each in slowed),
-                    sum(each.load.steady for each in clamped.values()),
+                    sum(each.load.bursty - each.at_top.bursty for each in slowed),
+                    sum(each.load.cpu_bound for each in clamped.values()),
                 )
             )
 

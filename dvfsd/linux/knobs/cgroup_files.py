@@ -1,5 +1,6 @@
 """The settings of a cgroup that dvfsd may write. It writes one only while that is at the kernel's default."""
 
+import errno
 import os
 import re
 from collections.abc import Iterable, Iterator, Mapping
@@ -19,6 +20,7 @@ CONTROLLERS = "cgroup.subtree_control"
 CPUSET_ON = "+cpuset"
 # In the order in which they are given back.
 DEFAULTS = {CLAMP: "max", PARTITION: "member", EXCLUSIVE: "", CONTROLLERS: "-cpuset"}
+_CPUSET_LISTS = "cpus", "cpus.exclusive", "mems"
 _MOST_BYTES = 2**16
 
 
@@ -42,11 +44,15 @@ class CgroupFile:
         return line.partition(" ")[0]
 
     def line(self) -> str | None:
+        """None if it is gone. Any other failure raises KernelFileError, since it may still need restoring."""
         try:
             with self._opened(os.O_RDONLY) as descriptor:
                 return os.read(descriptor, _MOST_BYTES).decode(errors="replace").partition("\n")[0].strip()
-        except OSError:
-            return None
+        except OSError as error:
+            if error.errno in (errno.ENOENT, errno.ENODEV):
+                return None
+            path = self._sysfs.root / self._folder / self._name
+            raise KernelFileError(f"cannot read {path}: {reason(error)}", error.errno) from error
 
     def write(self, value: str) -> None:
         try:
@@ -62,7 +68,7 @@ class CgroupFile:
         folder = self._sysfs.open(self._folder, os.O_RDONLY | os.O_DIRECTORY)
         try:
             if os.fstat(folder).st_ino != self._inode:
-                raise FileNotFoundError("the cgroup has been replaced")
+                raise FileNotFoundError(errno.ENOENT, "the cgroup has been replaced")
             descriptor = os.open(self._name, flags, dir_fd=folder)
         finally:
             os.close(folder)
@@ -74,7 +80,7 @@ class CgroupFile:
     def _others_use_cpusets(self) -> bool:
         """Switching the controller off would then erase their settings."""
         for child in self._sysfs.folders(self._folder):
-            lists = (self._sysfs.line(f"{self._folder}/{child}/cpuset.{kind}") for kind in ("cpus", "mems"))
+            lists = (self._sysfs.line(f"{self._folder}/{child}/cpuset.{kind}") for kind in _CPUSET_LISTS)
             if any(lists) or "cpuset" in (self._sysfs.line(f"{self._folder}/{child}/{CONTROLLERS}") or "").split():
                 return True
         return False

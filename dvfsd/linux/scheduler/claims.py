@@ -14,7 +14,7 @@ _MOST_CGROUPS, _MOST_THREADS_EACH = 4096, 256
 
 
 def cpuset_claims(sysfs: Sysfs, writer: CgroupWriter) -> dict[str, frozenset[int]]:
-    """By the path of each cgroup that has a list which is not dvfsd's."""
+    """By the path of each cgroup that has CPUs in `cpuset.cpus`, or exclusive ones that are not dvfsd's."""
     claims = {}
     for path in islice(_with_cpusets(sysfs), _MOST_CGROUPS):
         cpus = read_cpus(sysfs, f"{folder_of(path)}/cpuset.cpus")

@@ -3,6 +3,8 @@
 import math
 from collections import defaultdict
 from collections.abc import Collection, Mapping, Sequence
+from functools import partial
+from itertools import chain
 
 from dvfsd.core.errors import KernelFileError
 from dvfsd.core.logs import Problems
@@ -20,7 +22,7 @@ from dvfsd.linux.scheduler.writer import CgroupWriter
 from dvfsd.linux.sysfs import Sysfs
 
 # Before this release, schedutil added its headroom after a clamp, and not before it.
-_CLAMP_IS_EXACT, _OLD_HEADROOM = (6, 8), 1.25
+_CLAMP_IS_EXACT, _OLD_GAIN = (6, 8), 1.25
 _NO_CGROUP = "it has no cgroup of its own"
 
 
@@ -51,18 +53,23 @@ class LinuxScheduler:
         self._waiting, self._no_clamp, self._no_pool = Waiting(sysfs), _Refusals(), _Refusals()
         self._clamps: dict[PlaceKey, float] = {}
         self._pools: dict[PlaceKey, frozenset[int]] = {}
-        self._untidy = False  # something is written that no clamp or pool in force needs
+        self._needs_cleanup = False  # something is written that no clamp or pool in force needs
         self._now = -math.inf
         self.use([], frozenset())
-        self.clamp_headroom = _OLD_HEADROOM if () < obstacles.kernel_release(sysfs) < _CLAMP_IS_EXACT else 1.0
+        self.clamp_gain = _OLD_GAIN if () < obstacles.kernel_release(sysfs) < _CLAMP_IS_EXACT else 1.0
 
     def use(self, policy_folders: Sequence[str], cpus: frozenset[int]) -> None:
         """After each scan of the clocks."""
         self._policy_folders, self._cpus = policy_folders, cpus
 
+    def host_obstacle(self, means: str) -> str:
+        if means == "pool":
+            return obstacles.no_pools_on_host(self._sysfs)
+        return obstacles.no_clamps_on_host(self._sysfs, self._policy_folders)
+
     def clamp_obstacles(self, places: Collection[Place]) -> dict[PlaceKey, str]:
         sysfs = self._sysfs
-        on_host, read_only = obstacles.no_clamps_on_host(sysfs, self._policy_folders), obstacles.read_only(sysfs)
+        on_host, read_only = self.host_obstacle("uclamp"), obstacles.read_only(sysfs)
         return {
             place.key: on_host
             or (_NO_CGROUP if is_process_tree(place) else obstacles.no_clamp_for(sysfs, self._writer, place.key))
@@ -72,7 +79,7 @@ class LinuxScheduler:
         }
 
     def pool_offers(self, places: Collection[Place], now: float) -> dict[PlaceKey, PoolOffer]:
-        if on_host := obstacles.no_pools_on_host(self._sysfs):
+        if on_host := self.host_obstacle("pool"):
             return {place.key: PoolOffer(on_host) for place in places}
         offers = {place.key: PoolOffer(_NO_CGROUP) for place in places}
         offers |= self._offers.of([place for place in places if not is_process_tree(place)], now)
@@ -83,11 +90,11 @@ class LinuxScheduler:
         }
 
     def grant(self, wanted: Grants) -> Grants:
-        self._untidy |= bool(self._clamps.keys() - wanted.clamps.keys())
-        if self._untidy or wanted.pools != self._pools:
+        self._needs_cleanup |= bool(self._clamps.keys() - wanted.clamps.keys())
+        if self._needs_cleanup or wanted.pools != self._pools:
             self._give_back_all_but(wanted)
             self._grow_pools(wanted.pools)
-        if self._untidy:
+        if self._needs_cleanup:
             # A pool that failed may have left lists behind, or may be keeping its CPUs from everyone.
             self._give_back_all_but(Grants(self._clamps, self._pools))
         self._set_clamps(wanted.clamps)
@@ -98,27 +105,30 @@ class LinuxScheduler:
         self._now = now
         try:
             self._check_owners()
+            self._problems.clear("state", "cgroups")
         except KernelFileError as error:
-            self._problems.report("state", "journal", str(error))
+            self._problems.report("state", "cgroups", str(error))
         self._waiting.read(now, self._pools, self._cpus)
         return Grants(dict(self._clamps), dict(self._pools))
 
     def waited_s(self, cpus: frozenset[int]) -> float | None:
         return self._waiting.on(cpus)
 
-    def forget_all_but(self, paths: Collection[str]) -> None:
-        """Of the programs that are followed."""
-        self._no_clamp.keep_only(paths)
-        self._no_pool.keep_only(paths)
+    def clean_up(self, followed_paths: Collection[str]) -> None:
+        """At each review. Forgets the failures of other cgroups, and tries again what could not be given back."""
+        self._no_clamp.keep_only(followed_paths)
+        self._no_pool.keep_only(followed_paths)
+        if self._needs_cleanup:
+            self._give_back_all_but(Grants(self._clamps, self._pools))
 
     def _check_owners(self) -> None:
         for key in list(self._pools):
             if (fault := self._partitions.fault(key)) is not None:
                 del self._pools[key]
-                self._untidy = True
+                self._needs_cleanup = True
                 if fault:
                     self._no_pool.add(key, fault, self._now)
-        for key in [key for key in self._clamps if not self._writer.stands(key, CLAMP)]:
+        for key in [key for key in self._clamps if not self._writer.check_still_ours(key, CLAMP)]:
             del self._clamps[key]
             self._no_clamp.add(key, f"someone else has changed its {CLAMP}", self._now)
 
@@ -126,38 +136,41 @@ class LinuxScheduler:
         self._clamps = {key: share for key, share in self._clamps.items() if key in kept.clamps}
         shrunk = {key: cpus & kept.pools.get(key, frozenset()) for key, cpus in self._pools.items()}
         self._pools = {key: cpus for key, cpus in shrunk.items() if cpus}
-        try:
-            for key in self._writer.owing(CLAMP):
-                if key not in kept.clamps:
-                    self._writer.give_back(key, CLAMP)
-            self._partitions.shrink_to(kept.pools)
-        except KernelFileError as error:
-            self._untidy = True
-            self._problems.report("write", "cgroups", str(error))
-        else:
-            self._untidy = False
+        unwanted = [key for key in self._writer.pending_restore(CLAMP) if key not in kept.clamps]
+        lifting, self._needs_cleanup = (partial(self._writer.give_back, key, CLAMP) for key in unwanted), False
+        for write in chain(lifting, self._partitions.shrinking_to(kept.pools)):
+            try:
+                write()
+            except KernelFileError as error:
+                self._needs_cleanup = True
+                self._problems.report("write", "cgroups", str(error))
+        if not self._needs_cleanup:
             self._problems.clear("write", "cgroups")
 
     def _grow_pools(self, pools: Mapping[PlaceKey, frozenset[int]]) -> None:
-        for key, cpus in pools.items():
-            if cpus != self._pools.get(key) and not self._no_pool.of(key, self._now):
-                try:
-                    self._partitions.grow(key, cpus)
-                    self._pools[key] = cpus
-                except KernelFileError as error:
-                    self._pools.pop(key, None)
-                    self._no_pool.add(key, str(error), self._now)
-                    self._untidy = True
+        changed = [key for key in pools if pools[key] != self._pools.get(key)]
+        if growing := [key for key in changed if not self._no_pool.of(key, self._now)]:
+            self._offers.refresh()
+        for key in growing:
+            try:
+                if self._offers.are_pinned(key[0], pools[key]):
+                    raise KernelFileError("a thread has just been pinned")
+                self._partitions.grow(key, pools[key])
+                self._pools[key] = pools[key]
+            except KernelFileError as error:
+                self._pools.pop(key, None)
+                self._no_pool.add(key, str(error), self._now)
+                self._needs_cleanup = True
 
     def _set_clamps(self, clamps: Mapping[PlaceKey, float]) -> None:
         for key, share in clamps.items():
             if share != self._clamps.get(key) and not self._no_clamp.of(key, self._now):
                 try:
                     if key not in self._clamps:
-                        self._writer.enrol(clamps)
+                        self._writer.add_to_journal(clamps)
                     self._writer.put(key, CLAMP, f"{100 * share:.2f}")
                     self._clamps[key] = share
                 except KernelFileError as error:
                     self._clamps.pop(key, None)
                     self._no_clamp.add(key, str(error), self._now)
-                    self._untidy = True
+                    self._needs_cleanup = True

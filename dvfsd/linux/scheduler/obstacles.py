@@ -12,7 +12,7 @@ from dvfsd.linux.sysfs import CGROUP, Sysfs
 
 # The first release in which a partition may lie beneath a cgroup that is none.
 _REMOTE_PARTITIONS = (6, 7)
-_NOT_UNIFIED = "it needs cgroup version 2 alone (systemd.unified_cgroup_hierarchy=1)"
+_NOT_UNIFIED = "it needs the unified cgroup v2 hierarchy (systemd.unified_cgroup_hierarchy=1)"
 # Each hands out CPUs as it sees fit, and takes no notice of a partition that it did not make.
 _CPU_MANAGERS = {"var/lib/nri-resource-policy": "an NRI plug-in", "run/crio/crio.sock": "CRI-O"}
 

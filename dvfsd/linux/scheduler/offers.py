@@ -24,12 +24,20 @@ class PoolOffers:
         self._affinities: dict[str, frozenset[int]] = {}
         self._affinities_at, self._affinities_for = -math.inf, set[PlaceKey]()
 
+    def refresh(self) -> None:
+        """Reads the affinities just before a pool takes CPUs, since afterwards a pin to those would not show."""
+        self._affinities = affinity_claims(self._sysfs, self._cgroups)
+
+    def are_pinned(self, path: str, cpus: frozenset[int]) -> bool:
+        """Whether some thread is pinned to one of those CPUs, or is pinned and belongs to that program."""
+        return self._pins_itself(path) or not all(map(cpus.isdisjoint, self._affinities.values()))
+
     def of(self, places: Collection[Place], now: float) -> dict[PlaceKey, PoolOffer]:
         keys = {place.key for place in places}
         if not 0 <= now - self._affinities_at < _AFFINITIES_S:
             self._affinities_at, self._affinities_for = now, set()
         if not keys <= self._affinities_for:
-            self._affinities = affinity_claims(self._sysfs, self._cgroups)
+            self.refresh()
             self._affinities_for |= keys
         cpusets = cpuset_claims(self._sysfs, self._writer)
         return {place.key: self._offer(place.path, cpusets) for place in places}
@@ -39,10 +47,10 @@ class PoolOffers:
             return PoolOffer(obstacle)
         if any(other.startswith(f"{path}/") for other in cpusets):
             return PoolOffer("a cgroup inside it has CPUs of its own")
-        if any(f"{other}/".startswith(f"{path}/") for other in self._affinities):
+        if self._pins_itself(path):
             return PoolOffer("it pins its own threads")
         own, everything = set(lineage(path)), self._cgroups.cpus("")
-        # A list of every CPU restricts nobody, but a sibling's makes the kernel refuse the partition all the same.
+        # A cpuset of every CPU restricts nobody, but a sibling's makes the kernel refuse the partition.
         claimed = [
             cpus
             for other, cpus in cpusets.items()
@@ -54,6 +62,9 @@ class PoolOffers:
         if not free:
             return PoolOffer("other programs are pinned to all the CPUs that it may use")
         return PoolOffer("", free, self._cgroups.cpus(dirname(path)), self._threads(path))
+
+    def _pins_itself(self, path: str) -> bool:
+        return any(f"{other}/".startswith(f"{path}/") for other in self._affinities)
 
     def _threads(self, path: str) -> int:
         if count := self._sysfs.number(f"{folder_of(path)}/pids.current"):

@@ -5,7 +5,8 @@ before the partition does, and shrink after it. `cpuset.cpus` is never written, 
 """
 
 from collections import defaultdict
-from collections.abc import Mapping
+from collections.abc import Callable, Iterator, Mapping
+from functools import partial
 
 from dvfsd.core.errors import KernelFileError
 from dvfsd.core.program import PlaceKey
@@ -25,30 +26,33 @@ class Partitions:
     def __init__(self, sysfs: Sysfs, writer: CgroupWriter) -> None:
         self._sysfs, self._writer = sysfs, writer
 
-    def shrink_to(self, pools: Mapping[PlaceKey, frozenset[int]]) -> None:
-        """Gives back every CPU, list and controller that these pools do not need."""
+    def shrinking_to(self, pools: Mapping[PlaceKey, frozenset[int]]) -> Iterator[Callable[[], None]]:
+        """The writes, in order, that give back all that these pools do not need. One may fail without the rest."""
         writer, needed = self._writer, _needed(pools)
-        for key in writer.owing(PARTITION):
+        for key in writer.pending_restore(PARTITION):
             if not pools.get(key, frozenset()) & self._listed(key):
-                writer.give_back(key, PARTITION)
-        for key in writer.owing(EXCLUSIVE):
-            listed = self._listed(key)
-            if not (kept := listed & needed[key[0]]):
-                writer.give_back(key, EXCLUSIVE)
-            elif kept != listed and writer.stands(key, EXCLUSIVE):
-                writer.put(key, EXCLUSIVE, show_cpus(kept))
-        for key in writer.owing(CONTROLLERS):
-            if not needed[key[0]]:
-                writer.give_back(key, CONTROLLERS)
+                yield partial(writer.give_back, key, PARTITION)
+        for key in writer.pending_restore(EXCLUSIVE):
+            if (kept := self._listed(key) & needed[key[0]]) != self._listed(key):
+                yield partial(writer.replace_ours, key, EXCLUSIVE, show_cpus(kept))
+        # While a cgroup is owed its partition, a controller above it would seem to be in someone else's use.
+        owed = {
+            each
+            for path, _ in writer.pending_restore(PARTITION) + writer.pending_restore(EXCLUSIVE)
+            for each in lineage(path)
+        }
+        for key in writer.pending_restore(CONTROLLERS):
+            if not needed[key[0]] and key[0] not in owed:
+                yield partial(writer.give_back, key, CONTROLLERS)
 
     def grow(self, key: PlaceKey, cpus: frozenset[int]) -> None:
         writer = self._writer
         root, *above = (writer.key(path) for path in lineage(key[0])[:0:-1])
-        writer.enrol([root, *above, key])
+        writer.add_to_journal([root, *above, key])
         for ancestor in (root, *above):
             if "cpuset" not in (self._sysfs.line(f"{folder_of(ancestor[0])}/{CONTROLLERS}") or "").split():
-                # systemd switches a controller off again if it has no use for it, which is nobody's decision.
-                writer.stands(ancestor, CONTROLLERS)
+                # systemd may switch an unused controller off. No administrator chose that, so it is put on again.
+                writer.check_still_ours(ancestor, CONTROLLERS)
                 writer.put(ancestor, CONTROLLERS, CPUSET_ON)
         for ancestor in above:
             writer.put(ancestor, EXCLUSIVE, show_cpus(self._listed(ancestor) | cpus))
@@ -59,15 +63,18 @@ class Partitions:
             raise KernelFileError(f"the kernel refused its partition: {state}")
 
     def fault(self, key: PlaceKey) -> str | None:
-        """None if the pool stands. The text is empty if it went with its cgroup or with the controller."""
+        """None if the pool stands. The text is empty if it went with its cgroup or with the controller.
+
+        Raises KernelFileError if that cannot be read.
+        """
         writer = self._writer
         above = [writer.key(path) for path in lineage(key[0])[1:-1]]
         state = writer.line(key, PARTITION)
-        standing = [writer.stands(each, EXCLUSIVE) for each in (key, *above)]
+        standing = [writer.check_still_ours(each, EXCLUSIVE) for each in (key, *above)]
         if state is None:
-            writer.stands(key, PARTITION)
+            writer.check_still_ours(key, PARTITION)
             return ""
-        if not (writer.stands(key, PARTITION) and all(standing)):
+        if not (writer.check_still_ours(key, PARTITION) and all(standing)):
             return "someone else has changed its partition"
         return None if state == _ROOT else f"its partition became {state.removeprefix(_ROOT).strip()}"
 

@@ -55,7 +55,9 @@ class Waiting:
             for path, now in self._pressures.items()
         }
         shared = cpus.difference(*pools.values())
-        by_cpu = dict.fromkeys(shared, (waited_s[""] - sum(waited_s[path] for path in pools)) / len(shared))
+        by_cpu = dict.fromkeys(
+            shared, (waited_s[""] - sum(waited_s[path] for path in pools)) / max(len(shared), 1)
+        )
         return by_cpu | {cpu: waited_s[path] / len(own) for path, own in pools.items() for cpu in own}
 
     def _pressure(self, path: str) -> _Pressure | None:

@@ -20,7 +20,7 @@ class CgroupWriter:
         """Of the cgroup that has this path just now."""
         return path, self._sysfs.inode(folder_of(path)) or 0
 
-    def enrol(self, keys: Iterable[PlaceKey]) -> None:
+    def add_to_journal(self, keys: Iterable[PlaceKey]) -> None:
         """Makes a place in the journal for each, with one write for all. Raises KernelFileError."""
         new = [
             CgroupSettings(self._sysfs, folder_of(path), inode, {})
@@ -37,11 +37,11 @@ class CgroupWriter:
         return settings.knobs[name].request if settings and settings.knobs[name].owed else None
 
     def line(self, key: PlaceKey, name: str) -> str | None:
-        """The file of an enrolled cgroup, as the kernel shows it."""
+        """The file of a journalled cgroup, as the kernel shows it."""
         settings = self._settings(key)
         return settings.files[name].line() if settings else None
 
-    def stands(self, key: PlaceKey, name: str) -> bool:
+    def check_still_ours(self, key: PlaceKey, name: str) -> bool:
         """Whether the file still holds what dvfsd wrote. If it does not, nothing is owed to it any more."""
         if not (settings := self._settings(key)) or not (knob := settings.knobs[name]).owed:
             return False
@@ -54,11 +54,11 @@ class CgroupWriter:
 
     def put(self, key: PlaceKey, name: str, value: str) -> None:
         """Raises KernelFileError."""
-        self.enrol([key])
+        self.add_to_journal([key])
         settings = self._settings(key)
         assert settings
         knob, was_ours = settings.knobs[name], settings.knobs[name].owed
-        if not self.stands(key, name):
+        if not self.check_still_ours(key, name):
             if (shown := knob.actuator.read()) is None:
                 raise KernelFileError(f"/{knob.name} is gone")
             if was_ours or shown != knob.found:
@@ -71,10 +71,14 @@ class CgroupWriter:
 
     def give_back(self, key: PlaceKey, name: str) -> None:
         """Raises KernelFileError."""
-        if self.stands(key, name):
-            self.put(key, name, DEFAULTS[name])
+        self.replace_ours(key, name, DEFAULTS[name])
 
-    def owing(self, name: str) -> list[PlaceKey]:
+    def replace_ours(self, key: PlaceKey, name: str, value: str) -> None:
+        """Writes only if the file still holds what dvfsd wrote. Raises KernelFileError."""
+        if self.check_still_ours(key, name):
+            self.put(key, name, value)
+
+    def pending_restore(self, name: str) -> list[PlaceKey]:
         """The cgroups in which dvfsd has written that file, deepest first."""
         groups = (each for each in self._journal.groups.values() if isinstance(each, CgroupSettings))
         owing = sorted((each for each in groups if each.knobs[name].owed), key=lambda each: each.restore_order)
