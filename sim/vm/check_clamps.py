@@ -24,9 +24,10 @@ def clamps_hold_the_goals_and_are_lifted_after_sigkill() -> None:
         # This is what `status` advises for a cgroup that has no cpu controller.
         for name in ("web.slice", "batch.service"):
             shell(f"systemctl set-property --runtime {name} CPUWeight=100")
-        host, found = measure("host", 3, 60), cgroup_settings()
+        host, found = measure("host", 3, 40), cgroup_settings()
         with service(f'steer = "auto"\n{goals(target := 0.55 * host.items_per_s)}', cpus=""):
-            ours = measure("clamps", 25, 60)
+            until("a clamp", lambda: get(BATCH / "cpu.uclamp.max") != "max", 30)
+            ours = measure("clamps", 15, 40)
             programs = [row["program"] for row in status()["workloads"]]
             speeds = [each["clamp_ratio"] for each in programs]
             print(f"  speeds {speeds}; {get(BATCH / 'cpu.uclamp.max')} % for batch")

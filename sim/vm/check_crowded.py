@@ -4,11 +4,23 @@ import json
 import time
 from pathlib import Path
 
-from crowd import BATCH, CGROUP, WEB, cgroup_settings, crowded_host, goals, measure, opted_in, partitions, serve
+from crowd import (
+    BATCH,
+    CGROUP,
+    INTERVAL,
+    WEB,
+    cgroup_settings,
+    crowded_host,
+    goals,
+    measure,
+    opted_in,
+    partitions,
+    serve,
+)
 from guest import CPU, TOP_MHZ, check, get, put, service, shell, status, until
 from neighbours import MOST_SLOWER, PROGRAM, busy, rate_of
 
-_SETTLE_S, _SPAN_S = 25, 60
+_SETTLE_S, _SPAN_S = 15, 40
 
 
 def _pool() -> str:
@@ -22,7 +34,7 @@ def _slowest_mhz() -> float:
 
 
 def _batch_goal() -> str:
-    return "[[workload]]" + goals(0.55 * rate_of("batch", 3)).rpartition("[[workload]]")[2]
+    return f"{INTERVAL}\n[[workload]]" + goals(0.55 * rate_of("batch", 3)).rpartition("[[workload]]")[2]
 
 
 @check()
@@ -33,6 +45,7 @@ def auto_saves_nearly_what_hand_made_partitions_do() -> None:
         with partitions({WEB: "3-4", BATCH: "5"}), service(keys, cpus=""):
             by_hand = measure("by hand", _SETTLE_S, _SPAN_S)
         with service(f'steer = "auto"\n{keys}', cpus=""):
+            until("a pool", _pool, 30)
             auto = measure("auto", _SETTLE_S, _SPAN_S)
             for row in status()["workloads"]:
                 print(f"  {row['name']}: {row['state']}, {row['program']['pool']} {row['program']['unavailable']}")

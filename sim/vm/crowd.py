@@ -16,6 +16,8 @@ from web import CONFIGURATION, UPSTREAM, configure_nginx, late_share, latency_ke
 CGROUP = Path("/sys/fs/cgroup")
 WEB, BATCH = CGROUP / "web.slice", CGROUP / "system.slice/batch.service"
 TARGET_S = 0.08
+# Each of six CPUs runs a sixth of the guest's instructions. At its usual interval, dvfsd would fill most of one.
+INTERVAL = 'interval = "300ms"'
 _DROP_IN = Path("/etc/systemd/system/dvfsd.service.d/override.conf")
 _LOOP = "while :; do /bin/true; sleep 0.1; done"
 _SETTINGS = "cpuset.cpus", "cpuset.cpus.exclusive", "cpuset.cpus.partition", "cpu.uclamp.max"
@@ -46,7 +48,7 @@ def crowded_host() -> Iterator[None]:
 def goals(items_per_s: float) -> str:
     batch = f'goal = "throughput"\ntarget = {items_per_s:.1f}\nsource = "/run/batch.prom"\nmetric = "items_total"'
     web = f'[[workload]]\nname = "web"\nunit = "web.slice"\n{latency_keys(TARGET_S)}'
-    return f'{web}\n[[workload]]\nname = "batch"\nunit = "batch.service"\n{batch}'
+    return f'{INTERVAL}\n{web}\n[[workload]]\nname = "batch"\nunit = "batch.service"\n{batch}'
 
 
 @contextmanager
@@ -105,10 +107,12 @@ def measure(label: str, settle_s: float, seconds: float) -> Run:
         until("the bursty service", page.exists)
         served, skipped = serve(settle_s), len(Path(LATENCIES).read_text().split())
         (items, counted_at), joules, began = count("batch"), _joules(), time.monotonic()
+        own_s = _cpu_s("dvfsd")
         with speedometer("bursty") as speed:
             cpu_s, served = _cpu_s("bursty"), served + serve(seconds)
             span_s = time.monotonic() - began
             bystander_speed = speed() * span_s / (_cpu_s("bursty") - cpu_s)
+        own_cpus = (_cpu_s("dvfsd") - own_s) / span_s
         watts, (more, ended) = (_joules() - joules) / span_s, count("batch")
     latencies_s = list(map(float, Path(LATENCIES).read_text().split()))[skipped:]
     bystander_s = mean_s, p99_s = statistics.mean(latencies_s), statistics.quantiles(latencies_s, n=100)[-1]
@@ -117,7 +121,8 @@ def measure(label: str, settle_s: float, seconds: float) -> Run:
     )
     print(
         f"  {label:12} {run.watts:5.1f} W; nginx {run.late:.1%} late; batch {run.items_per_s:.1f} items/s; "
-        f"the bystander: {bystander_speed:.2f} G/s, mean {1e3 * mean_s:.1f} ms, p99 {1e3 * p99_s:.0f} ms"
+        f"the bystander: {bystander_speed:.2f} G/s, mean {1e3 * mean_s:.1f} ms, p99 {1e3 * p99_s:.0f} ms; "
+        f"dvfsd: {own_cpus:.2f} CPUs"
     )
     return run
 

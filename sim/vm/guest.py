@@ -77,10 +77,16 @@ def reset() -> None:
     put(BOARD / "tickless", 0)
 
 
+def _shown() -> str:
+    return f"\n{shell('dvfsd status', check=False)}"
+
+
 def until(what: str, condition: Callable[[], object], seconds: float = 30) -> None:
     deadline = time.monotonic() + seconds
     while not condition():
-        assert time.monotonic() < deadline, f"waited {seconds} s for {what}; the register has {request()}"
+        assert time.monotonic() < deadline, (
+            f"waited {seconds} s for {what}; the register has {request()}{_shown()}"
+        )
         time.sleep(0.25)
 
 

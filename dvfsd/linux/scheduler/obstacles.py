@@ -69,4 +69,8 @@ def no_pool_for(sysfs: Sysfs, writer: CgroupWriter, path: str) -> str:
 
 
 def read_only(sysfs: Sysfs) -> str:
-    return "" if os.access(sysfs.root / CGROUP, os.W_OK) else READ_ONLY
+    """By the mount. The root cgroup's own mode is 0555, which says nothing of the files in it."""
+    try:
+        return READ_ONLY if os.statvfs(sysfs.root / CGROUP).f_flag & os.ST_RDONLY else ""
+    except OSError:
+        return _NOT_UNIFIED
