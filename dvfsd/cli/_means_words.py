@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from typing import Any
 
-from dvfsd.core.scheduler import STEERS
+from dvfsd.core.means import STEERS
 from dvfsd.core.units import percent
 
 _NOUNS = {"uclamp": "clamp", "pool": "pool"}

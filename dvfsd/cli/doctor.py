@@ -11,7 +11,7 @@ from dvfsd.cli._options import json_option, print_json, simulate_option
 from dvfsd.cli._output import console, plain, table
 from dvfsd.config import GOAL_KEYS
 from dvfsd.core.backend import Backend
-from dvfsd.core.scheduler import STEERS
+from dvfsd.core.means import STEERS
 from dvfsd.core.units import show_cpus
 from dvfsd.linux.survey import Check, Survey, survey
 

@@ -18,7 +18,7 @@ from dvfsd.cli._options import json_option, simulate_option
 from dvfsd.cli._watching import launch, program_names
 from dvfsd.core.errors import reason
 from dvfsd.core.logs import log, only_warnings, printable
-from dvfsd.core.scheduler import STEERS
+from dvfsd.core.means import STEERS
 from dvfsd.core.units import figure
 from dvfsd.linux.programs.scope import enter_scope
 from dvfsd.linux.sysfs import Sysfs

@@ -16,9 +16,9 @@ from dvfsd.config.tenancy import read_tenancy
 from dvfsd.core import units
 from dvfsd.core.errors import ConfigError
 from dvfsd.core.logs import printable
+from dvfsd.core.means import STEERS
 from dvfsd.core.program import WAYS
 from dvfsd.core.readings import Sensors, SourceSpec
-from dvfsd.core.scheduler import STEERS
 from dvfsd.goals import GoalSpec
 from dvfsd.inputs.document import Section, flag, list_of, one_of, text
 from dvfsd.sources.spec import CONTAINER_LOG

@@ -5,14 +5,6 @@ from typing import NamedTuple, Protocol
 
 from dvfsd.core.program import Place, PlaceKey
 
-# For each value of the key `steer`, the means that are tried, best first. "clocks" is always the last resort.
-STEERS: Mapping[str, tuple[str, ...]] = {
-    "clocks": (),
-    "uclamp": ("uclamp",),
-    "pool": ("pool",),
-    "auto": ("uclamp", "pool"),
-}
-MEANS = (*STEERS["auto"], "clocks")
 # The one obstacle that the administrator removes by opting in.
 READ_ONLY = "dvfsd may not write to cgroups, and `dvfsd doctor` says how to allow it"
 

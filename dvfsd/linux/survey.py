@@ -68,12 +68,13 @@ def survey(root: Path, sensors: Sensors) -> Survey:
     checks += [_cpufreq(sysfs, found, rows), _utilisation(sysfs)]
     if found:
         checks += [_delivered(sysfs, found[0]), *_other_limits(sysfs, steering.policies)]
+    programs = _programs(sysfs)
     checks += [
         _uncore(uncores),
         _meter(sysfs, found, sensors),
         _instructions(sysfs, found),
-        _programs(sysfs),
-        *_means(sysfs, found),
+        programs,
+        *(_means(sysfs, found) if programs.ok else []),
         _temperature(sysfs, sensors),
         Check("battery", True, "present" if system_batteries(sysfs) else "none, so on_battery never applies"),
         *_rivals(sysfs),
@@ -230,8 +231,12 @@ def _means(sysfs: Sysfs, found: list[Found]) -> list[Check]:
         "uclamp": no_clamps_on_host(sysfs, [each.domain.folder for each in found]),
         "pool": no_pools_on_host(sysfs),
     }
+    remedy = 'steer = "auto" takes the next best means'
     checks = [
-        Check(f"steer: {means}", not text, text or "the kernel offers it") for means, text in obstacles.items()
+        Check(f"steer: {means}", False, text, remedy)
+        if text
+        else Check(f"steer: {means}", True, "the kernel offers it")
+        for means, text in obstacles.items()
     ]
     if all(obstacles.values()) or (is_protected := protects_cgroups(sysfs)) is None:
         return checks

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 from prometheus_client import ProcessCollector, generate_latest
 from prometheus_client.core import Metric
 
-from dvfsd.core.scheduler import MEANS
+from dvfsd.core.means import MEANS
 from dvfsd.core.units import parse_cpus
 from dvfsd.goals import State
 

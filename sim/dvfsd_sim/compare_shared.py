@@ -3,7 +3,7 @@
 from bisect import bisect_left
 from dataclasses import replace
 
-from dvfsd.core.scheduler import STEERS
+from dvfsd.core.means import STEERS
 from dvfsd.goals import GoalSpec
 from dvfsd_sim.compare import Comparison, play_dvfsd, play_rival
 from dvfsd_sim.kernel import KERNEL_GOVERNORS

@@ -8,8 +8,8 @@ from dvfsd.config import GOAL_KEYS, Config, PowerConfig, WorkloadConfig, read_wo
 from dvfsd.config.power_table import read_power_table
 from dvfsd.core import units
 from dvfsd.core.errors import ConfigError
+from dvfsd.core.means import STEERS
 from dvfsd.core.readings import PowerTable, SourceSpec
-from dvfsd.core.scheduler import STEERS
 from dvfsd.inputs.document import Section, flag, one_of, suggestion, text
 from dvfsd.inputs.surface import Surface, read_surface
 from dvfsd.inputs.trace import Trace, read_trace

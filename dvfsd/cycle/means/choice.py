@@ -4,8 +4,9 @@ from collections import Counter
 from collections.abc import Mapping
 from typing import NamedTuple
 
+from dvfsd.core.means import STEERS
 from dvfsd.core.program import Place, PlaceKey
-from dvfsd.core.scheduler import STEERS, PoolOffer, Scheduler
+from dvfsd.core.scheduler import PoolOffer, Scheduler
 from dvfsd.cycle.workload import Workload, Workloads
 
 

@@ -8,9 +8,10 @@ from typing import NamedTuple
 from dvfsd.config import Config
 from dvfsd.core.backend import Backend
 from dvfsd.core.horizons import MINUTE_S, REVIEW_S
+from dvfsd.core.means import STEERS
 from dvfsd.core.plan import OPEN, Plan
 from dvfsd.core.program import PlaceKey
-from dvfsd.core.scheduler import READ_ONLY, STEERS, Grants
+from dvfsd.core.scheduler import READ_ONLY, Grants
 from dvfsd.cycle.caps.stage import Ceilings
 from dvfsd.cycle.confinement import Confinement
 from dvfsd.cycle.means.activity import Activity, Tally

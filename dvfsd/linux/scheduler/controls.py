@@ -2,7 +2,7 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from functools import partial
 from itertools import chain
 
@@ -137,7 +137,8 @@ class LinuxScheduler:
         shrunk = {key: cpus & kept.pools.get(key, frozenset()) for key, cpus in self._pools.items()}
         self._pools = {key: cpus for key, cpus in shrunk.items() if cpus}
         unwanted = [key for key in self._writer.pending_restore(CLAMP) if key not in kept.clamps]
-        lifting, self._needs_cleanup = (partial(self._writer.give_back, key, CLAMP) for key in unwanted), False
+        lifting: list[Callable[[], None]] = [partial(self._writer.give_back, key, CLAMP) for key in unwanted]
+        self._needs_cleanup = False
         for write in chain(lifting, self._partitions.shrinking_to(kept.pools)):
             try:
                 write()

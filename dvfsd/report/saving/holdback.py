@@ -9,8 +9,8 @@ from typing import Any
 
 from dvfsd.config import Config
 from dvfsd.core.backend import Backend
+from dvfsd.core.means import STEERS
 from dvfsd.core.readings import TOLERANCE, Reading, Sample
-from dvfsd.core.scheduler import STEERS
 from dvfsd.cycle.observe.meter import Spent
 from dvfsd.cycle.workload import Workload
 from dvfsd.report.saving.block import ENERGY_PER_ITEM, POWER, Block, Measures
