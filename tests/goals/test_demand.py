@@ -53,7 +53,7 @@ def test_on_a_racing_host_a_tolerance_of_less_than_one_step_costs_little_and_a_l
     [
         ("ondemand", 1, 0.002, 1.01, 0.985),
         ("conservative", 1, 0.002, 1.02, 0.992),
-        ("performance", 1, 0.002, 0.99, 0.985),
+        ("performance", 1, 0.002, 1.005, 0.995),
         ("schedutil", 1, 0.002, 1.005, 0.85),
         ("ondemand", 4, 0.02, 0.99, 0.98),
         ("conservative", 4, 0.02, 0.992, 0.98),

@@ -8,7 +8,7 @@ from dvfsd.cli._output import console
 from dvfsd.cli._status_view import view
 from dvfsd_sim.compare import play_dvfsd, play_rival
 from dvfsd_sim.compare_shared import ON_CPUS, promises_of
-from dvfsd_sim.kernel import Fixed
+from dvfsd_sim.kernel import KERNEL_GOVERNORS
 from dvfsd_sim.scenario import SHARED, load_scenario
 from harness import cli, simulated
 
@@ -19,7 +19,7 @@ from harness import cli, simulated
 def test_every_program_keeps_its_promise_for_less_power(name, way):
     scenario = load_scenario(name)
     plant = play_dvfsd(scenario, 1, replace(scenario.config(), presence=way))[0]
-    host = play_rival(scenario, 1, lambda _: Fixed(1.0))
+    host = play_rival(scenario, 1, lambda _: KERNEL_GOVERNORS[scenario.governor]())
     assert [program for program, score in promises_of(plant, host).items() if not score.met] == []
     assert plant.joules < 0.88 * host.joules
 

@@ -175,7 +175,8 @@ def test_a_probe_on_a_simulated_host_still_reads_the_real_file(tmp_path):
 
 
 def test_a_probe_warns_of_a_slow_page_as_run_does(tmp_path, slow_parses):
-    (tmp_path / "app.prom").write_text("items_total 1\n")
+    # A short page that has not changed is parsed only once.
+    (tmp_path / "app.prom").write_text("items_total 1\n" + "# filler\n" * 2000)
     (tmp_path / "c.toml").write_text(THROUGHPUT)
     probe = cli("check-config", "--probe", "--simulate", "web", tmp_path / "c.toml")
     assert (probe.exit_code, "slow to parse" in probe.stdout) == (0, True)
