@@ -67,7 +67,7 @@ class Rate(Curve):
         self._shape_drift, self.item_noise = shape_drift, Noise()
         self._spin = np.zeros(len(self.x))
         self._spin[self.layout.core] = np.log(levels.shares)
-        self.gap_s = 0.0  # between the counter's last two changes
+        self.gap_s = self._gap_before_s = 0.0  # between the counter's last two changes, and the two before
         self.restart()
 
     def restart(self) -> None:
@@ -108,6 +108,11 @@ class Rate(Curve):
             "stall_ratio": stall_estimate(self, levels, level),
         }
 
+    @property
+    def next_count_s(self) -> float:
+        """Until the counter is likely to move again."""
+        return min(self.gap_s, self._gap_before_s) - self._uncounted_s
+
     def step(
         self, seconds: float, work_s: float, row: Array, reading: Reading | None, instructions: float = 0.0
     ) -> float:
@@ -138,6 +143,7 @@ class Rate(Curve):
         self._uncounted_s += seconds
         if reading and reading.total:
             before -= self._take_count(reading, done / seconds, done)
+            self._gap_before_s = self.gap_s
             # A counter that has moved at every look may well move more often than that.
             self.gap_s = self._uncounted_s if self._uncounted_s > seconds else min(self.gap_s, seconds)
             self._unchanged, self._uncounted_s = 0, 0.0

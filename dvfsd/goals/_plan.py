@@ -6,7 +6,7 @@ import numpy as np
 
 from dvfsd.beliefs.noise import Noise
 from dvfsd.core.arrays import Array
-from dvfsd.core.horizons import relaxed_s
+from dvfsd.core.horizons import REVIEW_S, relaxed_s
 from dvfsd.core.plan import WRITE_BURST, WRITES_PER_S
 from dvfsd.goals._base import Observation, Wake
 
@@ -80,6 +80,14 @@ def has_settled(calm_s: float, noise: Noise) -> bool:
 def asleep(after_s: float, interval_s: float, seen: Observation) -> Wake:
     """For a job that has settled. The guard wakes it sooner if work comes or goes."""
     return Wake(after_s, relaxed_s(interval_s), busy_cpus=float(np.add.reduce(seen.busy)))
+
+
+def until_count(next_count_s: float, interval_s: float, seen: Observation) -> Wake:
+    """For a settled job whose counter moves seldom. It looks once before the next count, so as to time it."""
+    turn_s = relaxed_s(interval_s)
+    if (after_s := min(next_count_s - turn_s, REVIEW_S)) > turn_s:
+        return asleep(after_s, interval_s, seen)
+    return Wake(turn_s)
 
 
 class WriteBudget:

@@ -44,7 +44,7 @@ class Speeds(ABC):
         self.measured = True  # this dwell has lasted long enough to be measured
         self.wants_counts = True
         self.counts_seldom = False  # its own counter moves less often than it is read
-        self.calm_s = 0.0
+        self.calm_s = self.next_count_s = 0.0
         self.phase: int | None = None  # the one phase that is running, if it would be known again
 
     @abstractmethod
@@ -150,7 +150,7 @@ class WholeWorkload(Speeds):
         self.ready, self.calm_s = rate.counting, rate.calm_s
         self.fresh = bool(reading and reading.total) and rate.counting and not rate.in_doubt
         self.measured = self._dwell_items >= _DWELL_ITEMS or self._dwell_s >= _LONGEST_DWELL_S
-        self.counts_seldom = rate.gap_s > SLOW_GAP_S
+        self.counts_seldom, self.next_count_s = rate.gap_s > SLOW_GAP_S, rate.next_count_s
         self.wants_counts = self.counts_seldom or self._has_uncore
         return 1.0 if rate.calm_s < calm_s and not rate.in_doubt else 0.0
 

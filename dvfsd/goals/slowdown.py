@@ -19,7 +19,7 @@ from dvfsd.core.plan import OPEN, Plan
 from dvfsd.core.readings import LEAST_COUNTED_BUSY
 from dvfsd.core.units import PERCENT, percent
 from dvfsd.goals._base import Context, Goal, GoalSpec, Observation, Rates, Report, State, Wake
-from dvfsd.goals._plan import BARRED, OPTIMISM, asleep, has_settled, is_steady
+from dvfsd.goals._plan import BARRED, OPTIMISM, asleep, has_settled, is_steady, until_count
 from dvfsd.goals._speeds import TRAFFIC, EachCpu, Running, Speeds, WholeWorkload
 from dvfsd.goals._time_budget import TimeBudget
 
@@ -130,10 +130,12 @@ class Slowdown(Goal):
         speeds = self._speeds
         if not (speeds.ready and is_steady(speeds.calm_s, speeds.noise)):
             return Wake(self.interval_s)
+        if not has_settled(speeds.calm_s, speeds.noise):
+            return Wake(relaxed_s(self.interval_s))
         # A count that comes seldom must be noticed soon, since only then may the setting change.
-        if has_settled(speeds.calm_s, speeds.noise) and not speeds.counts_seldom:
-            return asleep(_SETTLED_TURN_S, self.interval_s, seen)
-        return Wake(relaxed_s(self.interval_s))
+        if speeds.counts_seldom:
+            return until_count(speeds.next_count_s, self.interval_s, seen)
+        return asleep(_SETTLED_TURN_S, self.interval_s, seen)
 
     def _comparable(self, rates: Rates, cores: Array, busy: Array) -> Rates:
         """A thread on a faster clock may only wait for the others, and would look memory-bound."""

@@ -23,6 +23,7 @@ from dvfsd.goals._plan import (
     has_settled,
     is_steady,
     plausible_speeds,
+    until_count,
 )
 from dvfsd.goals._supply import Supply
 from dvfsd.goals.demand import Demand
@@ -171,8 +172,9 @@ class Throughput(Goal):
         drift = min(self._speed.item_noise.drift, _MOST_COVERED_DRIFT)
         due = (_HEADROOM + _HEADROOM_PER_DRIFT * math.sqrt(drift)) * self.target + _HEADROOM_ITEMS / window_s
         most_debt = _MOST_DEBT * window_s * due
-        # Work done at a speed that we did not ask for earns no credit.
-        most_credit = most_debt if seen.as_planned else 0.0
+        # Spending credit makes a window fall short, so it covers only chance, which grows as the window's root.
+        # Work done at a speed that we did not ask for earns none.
+        most_credit = most_debt * math.sqrt(_SHORTEST_WINDOW_S / window_s) if seen.as_planned else 0.0
         self._debt_items = clamp(self._debt_items + due * seen.seconds - self._done_items, -most_credit, most_debt)
         calm = self._speed.calm_s, self._speed.item_noise
         # A pinned clock takes two writes for each change, which is too many to share every window.
@@ -185,6 +187,8 @@ class Throughput(Goal):
         else:
             self._share_turns(mix, wanted, seen.seconds, window_s, overdue=self._debt_items >= most_debt)
             self._wake = Wake(relaxed_s(self.interval_s) if is_steady(*calm) else self.interval_s)
+            if has_settled(*calm) and self._debt_items < most_debt:
+                self._wake = until_count(self._speed.next_count_s, self.interval_s, seen)
 
     def _share_window(self, mix: Mix, wake: Wake) -> None:
         """A settled job takes one turn in each window. The faster setting comes first, in whole intervals."""

@@ -4,6 +4,7 @@ import math
 import os
 from collections.abc import Iterator
 from contextlib import suppress
+from itertools import chain, islice
 
 from dvfsd.core.errors import SourceError, reason
 from dvfsd.core.readings import Reading, SourceSpec
@@ -19,6 +20,7 @@ from dvfsd.sources.spec import is_url
 _CHUNK_BYTES = 2**18
 # A larger file is never read in the step, even once.
 _LARGE_BYTES = 2 * 2**20
+_SMALL_BYTES = 2**14
 
 
 class Page:
@@ -56,6 +58,7 @@ class PageSource:
         self._exposition = Exposition(Selector(spec.metric), histogram=spec.histogram) if spec.metric else None
         self._poller = Poller(self._read, spec.poll_s, beside=self._page.may_be_slow)
         self._family: Family | None = None
+        self._small_page: list[bytes] = []  # the text of that family, if it is short enough to keep
         self._age = FileAge()
 
     @property
@@ -76,7 +79,14 @@ class PageSource:
 
     def _read(self, now: float) -> Reading | None:
         chunks = while_affordable(self._page.chunks())
-        self._family = self._exposition.family(chunks) if self._exposition else _plain_number(next(chunks, b""))
+        head = list(islice(chunks, 2))
+        # A counter's file is often read more often than it is written, and parsing costs more than reading.
+        if not (self._family and head and head == self._small_page):
+            self._small_page, chunks = [], chain(head, chunks)
+            self._family = (
+                self._exposition.family(chunks) if self._exposition else _plain_number(next(chunks, b""))
+            )
+            self._small_page = head if len(head) == 1 and len(head[0]) <= _SMALL_BYTES else []
         return self._age.dated(self._meaning.reading(self._family, now), self._page.written_at, now)
 
 
