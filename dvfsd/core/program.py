@@ -41,6 +41,7 @@ class Place(NamedTuple):
     cpus: frozenset[int]  # where it may run
     life: int = 0  # differs after a restart
     tenant: str = ""  # the user or the namespace whose it is, unless it is the administrator's
+    exclusive_cpus: frozenset[int] = frozenset()  # those of a partition that someone else has made for it
 
     @property
     def key(self) -> PlaceKey:

@@ -4,6 +4,7 @@ import errno
 import json
 import shutil
 from dataclasses import replace
+from statistics import median
 
 import pytest
 
@@ -200,6 +201,30 @@ def test_a_siblings_new_cpuset_is_followed_within_three_seconds_and_is_left_stan
         assert host.pools()[APP] <= set(range(4)) and host.read(APP, PARTITION) == "root"
     assert host.read("system.slice/crowd.service", CPUS) == "4-7"
     assert not host.pools()
+
+
+def test_traces_of_work_in_an_administrators_partition_are_not_taken_for_bystanders_that_may_arrive(
+    host, monkeypatch
+):
+    for cgroup in ("", "system.slice"):
+        host.write(cgroup, CONTROLLERS, "+cpuset")
+    for cgroup, name, value in (
+        ("system.slice", EXCLUSIVE, "5-7"),
+        (APP, EXCLUSIVE, "5-7"),
+        (APP, PARTITION, "root"),
+    ):
+        host.write(cgroup, name, value)
+    host.programs["app.service"].duty, host.programs["app.service"].serves, ceilings_khz = 0.1, True, []
+    kernel_threads = host.start("kworker.service", [5, 6], duty=0.0, serves=True)
+    # The kernel's own threads for each CPU are not moved out of a partition.
+    kernel_threads.cpus = [5, 6]
+    monkeypatch.setattr(host, "_migrate", lambda: None)
+    with daemon_on(host, '[[workload]]\nunit = "app.service"\ntolerance = "100%"') as daemon:
+        for _ in range(40):
+            for kernel_threads.duty, seconds in ((0.2, 0.1), (0.0, 0.6)):
+                host.play(daemon.step, seconds, 0.0)
+            ceilings_khz.append(host.ceilings_khz()[5])
+    assert median(ceilings_khz[-10:]) < 0.7 * TOP_KHZ
 
 
 def test_someone_elses_partition_stands(host):

@@ -42,7 +42,9 @@ class Sharing:
         self._presence_rows = workloads.party_rows
         self._serves = np.array([*(workload.serves for workload in programs), False])
         self._keys = [workload.place.key for workload in programs if workload.place]
-        self._allowed = np.array([*(workload.mask for workload in programs), np.ones_like(programs[0].mask)])
+        exclusive = frozenset[int]().union(*(each.place.exclusive_cpus for each in programs if each.place))
+        open_to_all = topology.covering(frozenset(topology.cpus.tolist()) - exclusive)
+        self._allowed = np.array([*(workload.mask for workload in programs), open_to_all])
         self._reach = self._allowed  # the same, within pools or without them
         self._pooled: Array = np.zeros(len(topology.policies), dtype=bool)
         # The programs that are not followed from CPU to CPU, and so are taken to be on all that they can reach.

@@ -54,12 +54,19 @@ class Cgroups:
             return self.effective_cpus(path)
         cpus = self.effective_cpus("").union(*self.pools.values())
         for each in lineage(path)[-2::-1]:
-            is_partition = self._sysfs.line(f"{self.root}/{each}/cpuset.cpus.partition") in ("root", "isolated")
-            if is_partition and each not in self.pools:
+            if self._is_others_partition(each):
                 return self.effective_cpus(path)
             # A request that has none of its parent's CPUs gets them all.
             cpus = cpus & read_cpus(self._sysfs, f"{self.root}/{each}/cpuset.cpus") or cpus
         return cpus
+
+    def exclusive_cpus(self, path: str) -> frozenset[int]:
+        """Those that the kernel keeps for it alone, unless that is dvfsd's doing."""
+        return self.effective_cpus(path) if path and self._is_others_partition(path) else frozenset()
+
+    def _is_others_partition(self, path: str) -> bool:
+        state = self._sysfs.line(f"{self.root}/{path}/cpuset.cpus.partition")
+        return state in ("root", "isolated") and path not in self.pools
 
     def effective_cpus(self, path: str) -> frozenset[int]:
         """Where the cpuset controller is not enabled, the nearest ancestor's CPUs apply."""

@@ -128,8 +128,8 @@ class LinuxPrograms:
         life, known = self.sysfs.inode(f"{self.cgroups.root}/{path}") or 0, self.watched.get(path)
         # While a program is followed, its cpuset matters only to caps, and is not worth reading at every look.
         if known and known[1].life == life and 0 <= self._reviewed_at - known[0] < _CPUSET_S:
-            return Place(label, path, known[1].cpus, life)
-        place = Place(label, path, self.cgroups.cpus(path), life)
+            return known[1]._replace(label=label, tenant="")
+        place = Place(label, path, self.cgroups.cpus(path), life, exclusive_cpus=self.cgroups.exclusive_cpus(path))
         if known:
             self.watched[path] = self._reviewed_at, place
         return place
