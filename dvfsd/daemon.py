@@ -91,6 +91,8 @@ class Cycle:
             self.pace.idle = False
             self.planner.fail_open(interrupted=True)
         self._needs_decision |= self._means.observe(seen, now, review=self.pace.review, idle=self.pace.idle)
+        if misled := self._means.take_misled():
+            self.planner.start_afresh(misled)
         self._decide_and_apply(now)
         if self.pace.review:
             self._review_host(now)

@@ -15,17 +15,17 @@ class Clock(Protocol):
 
 
 class Backoff:
-    """A wait that doubles each time it is begun."""
+    """A wait that grows by `factor` each time it is begun."""
 
-    def __init__(self, first_s: float, longest_s: float) -> None:
-        self._first_s, self._longest_s = first_s, longest_s
+    def __init__(self, first_s: float, longest_s: float, factor: float = 2.0) -> None:
+        self._first_s, self._longest_s, self._factor = first_s, longest_s, factor
         self.reset()
 
     def reset(self) -> None:
         self._next_s, self._until = self._first_s, float("-inf")
 
     def begin(self, now: float) -> None:
-        self._until, self._next_s = now + self._next_s, min(2 * self._next_s, self._longest_s)
+        self._until, self._next_s = now + self._next_s, min(self._factor * self._next_s, self._longest_s)
 
     def over(self, now: float) -> bool:
         return now >= self._until

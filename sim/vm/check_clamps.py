@@ -27,7 +27,7 @@ def clamps_hold_the_goals_and_are_lifted_after_sigkill() -> None:
         host, found = measure("host", 3, 40), cgroup_settings()
         with service(f'steer = "auto"\n{goals(target := 0.55 * host.items_per_s)}', cpus=""):
             until("a clamp", lambda: get(BATCH / "cpu.uclamp.max") != "max", 30)
-            ours = measure("clamps", 15, 40)
+            ours = measure("clamps", 30, 40)
             programs = [row["program"] for row in status()["workloads"]]
             speeds = [each["clamp_ratio"] for each in programs]
             print(f"  speeds {speeds}; {get(BATCH / 'cpu.uclamp.max')} % for batch")

@@ -3,6 +3,7 @@
 import errno
 import os
 from contextlib import contextmanager
+from itertools import pairwise
 from unittest.mock import patch
 
 import pytest
@@ -49,9 +50,23 @@ def test_a_clamp_holds_the_goal_whatever_the_kernels_gain_and_no_limit_is_lowere
 
 def test_a_clamp_that_is_not_obeyed_gives_way_to_a_pool(tmp_path):
     with host_with(tmp_path, 100.0) as host, daemon_on(host, CLAMPED) as daemon:
-        host.play(daemon.step, 20, 0.0)
+        app, counts = host.programs["app.service"], []
+        for _ in range(16):
+            host.play(daemon.step, 2, 0.0)
+            counts.append((host.now, app.items))
+        # What was learned under the ignored clamp would make the job seem no slower at a low clock.
+        assert min((more - items) / (later - now) for (now, items), (later, more) in pairwise(counts)) > 450
         assert program(daemon)["unavailable"] == {"uclamp": "the delivered clock did not follow the clamp"}
         assert (program(daemon)["means"], host.read(APP, CLAMP)) == ("pool", "max")
+
+
+def test_a_thread_that_was_running_at_the_first_write_since_boot_is_clamped_at_the_second_try(tmp_path):
+    with host_with(tmp_path, 100.0) as host, daemon_on(host, CLAMPED) as daemon:
+        host.play(daemon.step, 9, 0.0)
+        assert "uclamp" in program(daemon)["unavailable"]
+        host.clamp_gain = 1.0
+        host.play(daemon.step, 20, 0.0)
+        assert (program(daemon)["means"], host.pools()) == ("uclamp", {})
 
 
 def test_only_schedutil_is_given_a_clamp(tmp_path):

@@ -9,7 +9,7 @@ import numpy as np
 from dvfsd.beliefs.clamp_gain import ClampGain
 from dvfsd.beliefs.noise import SURPRISE
 from dvfsd.core.arrays import Array
-from dvfsd.core.horizons import LASTING_S
+from dvfsd.core.horizons import LASTING_S, RECENT_S
 from dvfsd.core.program import PlaceKey
 from dvfsd.core.timing import Backoff
 from dvfsd.core.topology import Topology
@@ -38,7 +38,9 @@ class Clamps:
         tops = (each.steps_khz[-1] / max(each.hardware_max_khz, each.steps_khz[-1]) for each in topology.policies)
         self._top_share = next(tops, 1.0)
         self._is_uniform = len({policy.capacity for policy in topology.policies}) <= 1
-        self._retry = Backoff(LASTING_S, 100 * LASTING_S)
+        # The kernel begins to heed clamps at the first write since it booted, and a thread that is running then is
+        # not clamped until it has slept or moved. So the first failure is tried again soon, and later ones seldom.
+        self._retry = Backoff(RECENT_S, 100 * LASTING_S, factor=LASTING_S / RECENT_S)
         self._sums = np.zeros(5)  # over the steps: seconds, and the four figures of `ClampGain.update`
         self.gain, self._belief = expected_gain, ClampGain(expected_gain)
 
@@ -65,10 +67,11 @@ class Clamps:
             figures = 1.0, sample.busy.dot(seen.clocks), clamped_cpus, clamps, other_cpus
             self._sums += np.multiply(figures, sample.seconds)
 
-    def review(self, now: float) -> None:
+    def review(self, now: float) -> bool:
+        """Returns whether clamps have just been found not to be obeyed."""
         (seconds, *sums), self._sums = self._sums.tolist(), np.zeros(5)
         if not seconds:
-            return
+            return False
         work_cpus, clamped_cpus, clamps, other_cpus = (each / seconds for each in sums)
         self._belief.update(seconds, work_cpus, clamped_cpus, clamps / clamped_cpus, max(other_cpus, 0.0))
         gain, deviation = self._belief.estimate
@@ -77,10 +80,12 @@ class Clamps:
         if gain - SURPRISE * deviation > _MOST_GAIN:
             self._retry.begin(now)
             self.gain, self._belief = self._expected_gain, ClampGain(self._expected_gain)
-        elif abs(gain - self.gain) > SURPRISE * deviation and abs(math.log(gain / self.gain)) > math.log(
+            return True
+        if abs(gain - self.gain) > SURPRISE * deviation and abs(math.log(gain / self.gain)) > math.log(
             _WRONG_GAIN
         ):
             self.gain = gain
+        return False
 
 
 def least_speeds(room: Room, programs: list[tuple[Activity, float]], now: float) -> list[float]:

@@ -60,6 +60,7 @@ class Means:
         self._activities: dict[PlaceKey, Activity] = {}
         self._least_speeds: dict[PlaceKey, float] = {}
         self._wanted_speeds: dict[PlaceKey, float] = {}
+        self._misled: list[str] = []
         self.speeds: dict[PlaceKey, float] = {}  # those of the clamps in force
 
     @property
@@ -115,6 +116,11 @@ class Means:
             if review:
                 self._review()
         return review or before != (pools.wanted, self._least_speeds)
+
+    def take_misled(self) -> list[str]:
+        """The workloads whose clamps have proved to be ignored, so that what their goals have learned is wrong."""
+        misled, self._misled = self._misled, []
+        return misled
 
     def wait_s(self) -> float:
         """Until the next look at whether anyone is waiting."""
@@ -218,7 +224,9 @@ class Means:
             key: tally.of(rows[key], self._need_of(workload), is_located=key not in self._unlocated)
             for key, workload in everyone.items()
         }
-        self._clamps.review(self._now)
+        if self._clamps.review(self._now):
+            self._misled = [workload.name for workload in self._choices.clamped.values()]
+            self._look()
         self._pools.note(self._activities, tally.host_cpus_s / tally.seconds)
         for cpus, room in self._rooms.items():
             if room.review(self._now):

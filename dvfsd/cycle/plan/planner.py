@@ -1,7 +1,7 @@
 """Gives each goal its turns, and keeps one workload's failure from the others."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import replace
 
@@ -59,6 +59,15 @@ class Planner:
             del self._beliefs[name]
         self._new_plans = {name: controller.plan for name, controller in self._controllers.items()}
         self._set_guard()
+
+    def start_afresh(self, names: Iterable[str]) -> None:
+        """Those workloads' goals forget what they have learned."""
+        for name in names:
+            self._beliefs.pop(name, None)
+            if controller := self._controllers.pop(name, None):
+                with suppress(Exception):
+                    controller.close()
+        self.steer(self._workloads)
 
     def wants_meter(self, now: float) -> bool:
         return self._reads_watts or self._guard.is_due(now)
