@@ -53,6 +53,7 @@ class Room:
         self._withheld_in_review = False
         self._credit_s, self._usual_waiting_cpus = _MOST_CREDIT_S, Average(RECENT_S / 2)
         self._backoff, self._overdrawn_at = Backoff(3.0, MINUTE_S), -np.inf
+        self._full_at = -np.inf
         self._other_loads = deque[Runnable](maxlen=round(RECENT_S / REVIEW_S))
 
     @property
@@ -75,7 +76,7 @@ class Room:
 
     def is_backing_off(self, now: float) -> bool:
         """For a while after everything was given back, nothing is withheld."""
-        return not self._backoff.over(now)
+        return not self._backoff.over(now) or 0 <= now - self._full_at < REVIEW_S / 2
 
     def charge(self, sample: Sample) -> bool:
         """At each step. Returns whether everything must be given back."""
@@ -90,9 +91,14 @@ class Room:
         if not self.is_measured:
             alone = load.minus(Runnable(0.0, withheld.slowed_cpus)).plus(withheld.in_pools)
             self._spend(sample.seconds, added_waiting(load.waiting(count), alone.waiting(len(self.cpus))))
-        if is_overloaded := cpus >= FULL * count or self._credit_s < 0:
+        is_full = cpus >= FULL * count
+        if self._credit_s < 0 or (is_full and withheld.pooled):
             self._back_off(sample.now)
-        return is_overloaded
+            return True
+        if is_full:
+            # That may be chance, and a clamp costs nothing to lift and to set again.
+            self._full_at = sample.now
+        return is_full
 
     def review(self, now: float) -> bool:
         """Returns whether everything must be given back."""
