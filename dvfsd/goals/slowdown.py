@@ -231,6 +231,8 @@ class Slowdown(Goal):
 
     def report(self) -> Report:
         speeds, running = self._speeds, {key: each for key, each in self._last_running.items() if key != TRAFFIC}
+        if speeds.ready and not running and self._plan.speed <= self.levels.shares[self._safe_level]:
+            return self._report_unmeasured()
         if not speeds.ready or not running:
             return Report(State.STARTING, "The band is open until some progress has been timed.")
         phase = max(running, key=lambda phase: running[phase].cpus)
@@ -251,3 +253,11 @@ class Slowdown(Goal):
         state = State.MET if attainment >= _LEAST_ATTAINMENT else State.MISSED
         evidence = f"It is {percent(slowdown)} slower than at the top step."
         return Report(state, reason, slowdown, attainment, estimates, speeds.noise.innovations.monitor(), evidence)
+
+    def _report_unmeasured(self) -> Report:
+        most = percent(1 / self.levels.shares.item(self._safe_level) - 1)
+        reason = (
+            "Its work is too light or too mixed with others' for the CPUs' counters, so it has a clock "
+            f"that can slow no program by more than {most}. With a `source`, it might go lower."
+        )
+        return Report(State.MET, reason, evidence=f"It is at most {most} slower than at the top step.")

@@ -4,6 +4,7 @@ import pytest
 from dvfsd.core.errors import SourceError
 from dvfsd.core.readings import SourceSpec
 from dvfsd.sources.cpu_counters import CpuCounterPage
+from fake_linux.shared import SharedTree
 from harness import daemon_on, state
 
 SLOWDOWN = '[counters]\nsource = "perf.prom"\n[[workload]]\ngoal = "slowdown"\ntarget = "20%"\n'
@@ -28,6 +29,22 @@ def test_an_idle_cpu_beside_a_probed_one_is_not_written_to(tree):
         limits = [tree.play(daemon.step, 0.1, [1.0, 0.0]) and (tree.limits(0), tree.limits(1)) for _ in range(300)]
     busy, idle = map(set, zip(*limits, strict=True))
     assert (len(busy) > 1, len(idle)) == (True, 1)
+
+
+@pytest.mark.parametrize(("duty", "neighbours_duty"), [(0.15, 0.0), (0.4, 0.3)])
+@pytest.mark.parametrize(("target", "most_khz"), [("25%", 2_600_000), ("1%", 3_200_000)])
+def test_a_program_that_the_counters_cannot_tell_apart_gets_a_safe_clock_and_says_so(
+    tmp_path, duty, neighbours_duty, target, most_khz
+):
+    host = SharedTree(tmp_path, 2, rapl=True)
+    host.exports_counters = True
+    host.start("app.service", [0], duty=duty, serves=True)
+    host.start("other.service", [0], duty=neighbours_duty, serves=True)
+    keys = f'[[workload]]\nunit = "*.service"\ngoal = "slowdown"\ntarget = "{target}"'
+    with daemon_on(host, f'[counters]\nsource = "perf.prom"\n{keys}') as daemon:
+        host.play(daemon.step, 8, 0.0)
+        assert (state(daemon), host.ceilings_khz()[0]) == ("met", most_khz)
+        assert "too light or too mixed" in daemon.status()["workloads"][0]["reason"]
 
 
 def test_a_value_that_is_no_number_is_refused(tmp_path):

@@ -8,6 +8,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from dvfsd.cycle.place.loss_account import BYSTANDER_LOSS, PROGRAM_LOSS, LossAccount
+from fake_linux.shared import SharedTree
+from harness import daemon_on, program_goal
 
 PROGRAM, BYSTANDERS = range(2)
 ALLOWED = {PROGRAM: PROGRAM_LOSS, BYSTANDERS: BYSTANDER_LOSS}
@@ -103,3 +105,17 @@ def test_a_debt_follows_its_party_into_a_new_account_and_a_new_party_has_none():
     visitor.run(10, 4, protected=False)
     account.take_over(visitor.account, np.array([-1, PROGRAM, BYSTANDERS]))
     assert account.least_shares(STEP_S).tolist() == [0, 1, 0]
+
+
+def test_a_short_job_on_another_programs_cpu_holds_up_no_clock_elsewhere(tmp_path):
+    host = SharedTree(tmp_path, 4, rapl=True)
+    app, job = host.start("app.service", [0]), host.start("job.service", [2], duty=0.0, serves=True)
+    host.start("shop.service", [2], duty=0.1, serves=True)
+    shop = '[[workload]]\nunit = "shop.service"\ntolerance = "100%"'
+    with daemon_on(host, f'interval = "500ms"\n{program_goal("app.service", 600)}{shop}') as daemon:
+        for turn in range(20):
+            if turn == 10:
+                began, items = host.now, app.items
+            for job.duty, seconds in ((0.5, 0.5), (0.0, 3.5)):
+                host.play(daemon.step, seconds, 0.0)
+    assert (app.items - items) / (host.now - began) == pytest.approx(600, rel=0.03)
