@@ -48,6 +48,8 @@ _REPORT_S, _REPORT_ITEMS, _REPORT_GAPS = 3.0, 10, 5
 _FIRST_GAP_S = 15.0
 # With no writes in hand, the setting changes only for a larger error in the rate than this.
 _PRESSING = 0.15
+# A job whose work in a window varies by more than this share needs feedback within the window.
+_MOST_UNWATCHED_ERROR = 0.004
 # After a surprise the beliefs change fast, so the plan is made from fresh ones at every step.
 _SETTLING_S = 2.0
 # Feedback makes up for a wrong shape, so the shape is taken to be much steadier than the cost of an item.
@@ -179,6 +181,7 @@ class Throughput(Goal):
         calm = self._speed.calm_s, self._speed.item_noise
         # A pinned clock takes two writes for each change, which is too many to share every window.
         sleeps = has_settled(*calm) and window_s == _SHORTEST_WINDOW_S > self.interval_s and not self._pinned
+        sleeps = sleeps and self._speed.item_noise.jitter / window_s < _MOST_UNWATCHED_ERROR**2
         wanted = (due + self._debt_items / (window_s if sleeps else _REPAY * window_s)) / self._speed.top_rate
         mix = cheapest_mix(self._cost * (1 + _UNEVEN * abs(self._speeds - wanted)), -self._speeds, -wanted)
         self._writes.earn(seen.seconds)
