@@ -53,7 +53,8 @@ class Slowdown(Goal):
         self._watts_row = self._watts.layout.row(self.levels.top)
         self._budgets: dict[int, TimeBudget] = {}  # by phase
         self._last_running: dict[int, Running] = {}  # at the last reading that knew any phase
-        self._loss = Average(MINUTE_S / 2)
+        # A shorter mean would pass the target, and say `missed`, whenever time that was saved up is spent.
+        self._loss = Average(2 * MINUTE_S)
         self._exploration_s = _EXPLORATION_S
         self._probing = True
         self._probe_due_s = 0.0
