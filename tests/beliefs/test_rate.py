@@ -112,6 +112,7 @@ def test_a_program_is_followed_to_another_cpu_and_known_when_it_returns():
     assert host.run(2)[1] == first
 
 
+@pytest.mark.slow
 def test_two_deviations_hold_each_programs_curve_at_least_95_times_in_100():
     errors = []
     for seed in range(30):

@@ -21,6 +21,7 @@ def test_help_has_examples(name):
     assert re.search(rf"Examples:\n.*dvfsd {name}", cli(name, "--help").stdout)
 
 
+@pytest.mark.slow
 def test_simulate_prints_one_table_and_a_self_contained_report(tmp_path):
     source = (
         (REPOSITORY / "sim/dvfsd_sim/scenarios/encode.toml")
@@ -105,6 +106,7 @@ def test_calibrate_restores_however_it_is_ended(tmp_path, number):
     assert eventually(lambda: tree.limits()[1] == TOP_KHZ)
 
 
+@pytest.mark.slow
 def test_replay_fits_noise_and_tries_another_target(tmp_path):
     arguments = ("replay", FORMATS / "recording-v1.jsonl", "--target", "15")
     assert fits(cli(*arguments, "--report", tmp_path / "r.html").stdout, 26)

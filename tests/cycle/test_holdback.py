@@ -98,6 +98,7 @@ def limits_while_held(tree, text, seed):
     return held
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(3))
 def test_limits_and_caps_stay_in_force_while_it_holds_back(metered, seed):
     text = f'{HELD}cpus = "0"\nmax_frequency = "2.4GHz"\n[[workload]]\ncpus = "1"\ngoal = "power"\ntarget = "25W"'
@@ -183,6 +184,7 @@ def test_a_change_of_one_target_keeps_the_other_workloads_saving(metered, restar
         assert (before.keys(), per_item(cycle)) == ({"app", "other"}, {"app": before["app"]})
 
 
+@pytest.mark.slow
 def test_the_saving_is_measured_while_a_target_is_reloaded_each_second(metered):
     texts = [
         f'{HELD}cpus = "0"\n{THROUGHPUT.replace("500", target).replace("app", "other", 1)}cpus = "1"'

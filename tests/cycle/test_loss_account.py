@@ -44,6 +44,7 @@ class Visitor:
         return lost / steps
 
 
+@pytest.mark.slow
 @settings(max_examples=20)
 @given(st.sampled_from(list(ALLOWED)), st.floats(0.25, 0.95), st.integers(1, 100))
 def test_in_the_long_run_a_party_loses_its_allowance_or_all_that_it_would_have_lost(party, lowered, every):

@@ -43,6 +43,7 @@ def checked_step(kernel, cycle, now):
     return wake
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(8))
 def test_limits_hold_and_nothing_is_left_behind(tmp_path, seed):
     chance, kernel = random.Random(seed), Kernel(tmp_path, [[0], [1], [2]], rapl=True)

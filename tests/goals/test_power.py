@@ -12,6 +12,7 @@ from dvfsd_sim.scenario import Cluster
 from harness import scenario, simulated, state
 
 
+@pytest.mark.slow
 def test_policies_of_a_package_share_one_cap_and_use_it():
     scores = compare(scenario("capped", seconds=120)).scores
     assert scores["dvfsd"].met

@@ -9,6 +9,7 @@ from dvfsd_sim.scenario import replaying
 from harness import scenario, simulated
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["phased", "memory"])
 def test_the_budget_is_kept_and_mostly_spent(name):
     scores = compare(scenario(name, seconds=120)).scores

@@ -265,6 +265,7 @@ def readings(draw):
     return {"total": total, "bounds_s": bounds, "slower": [total * share for share in shares], **more}
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::RuntimeWarning")
 @given(
     st.sampled_from(["throughput 0.001", "throughput 1e15", "latency 1us", "latency 50ms", "slowdown 1000%"]),
