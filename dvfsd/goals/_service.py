@@ -131,8 +131,9 @@ class Service(Goal):
                 saturated_speed=self.levels.shares.item(surge) if surge else 0.0
             )
         ceiling = level if self._offsets is None else self._table.take(self._cell + self._offsets, mode="clip")
-        if surge:
-            ceiling = np.where(seen.last_busy >= SATURATED, np.maximum(ceiling, surge), ceiling)
+        if surge or (draining and self._offsets is not None):
+            # What a saturated CPU has served says nothing of its load, so it gets no less than the others.
+            ceiling = np.where(seen.last_busy >= SATURATED, np.maximum(ceiling, surge or level), ceiling)
         return self._ask(level, ceiling)
 
     def wake(self) -> Wake:
