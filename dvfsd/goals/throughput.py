@@ -23,7 +23,6 @@ from dvfsd.goals._plan import (
     has_settled,
     is_steady,
     plausible_speeds,
-    until_count,
 )
 from dvfsd.goals._supply import Supply
 from dvfsd.goals.demand import Demand
@@ -190,8 +189,6 @@ class Throughput(Goal):
         else:
             self._share_turns(mix, wanted, seen.seconds, window_s, overdue=self._debt_items >= most_debt)
             self._wake = Wake(relaxed_s(self.interval_s) if is_steady(*calm) else self.interval_s)
-            if has_settled(*calm) and self._debt_items < most_debt:
-                self._wake = until_count(self._speed.next_count_s, self.interval_s, seen)
 
     def _share_window(self, mix: Mix, wake: Wake) -> None:
         """A settled job takes one turn in each window. The faster setting comes first, in whole intervals."""
