@@ -170,8 +170,8 @@ class Service(Goal):
         np.add.accumulate((self._energies[1:] - self._energies[:-1]) * reached[:-1], out=energies[1:])
         energies[: self._efficient] = BARRED
         costs = energies[:, None] + penalties
-        # Whatever the tail may be like, a level must keep up with the load.
-        costs[:-1][shares[:-1, None] < LOADS] = math.inf
+        # Whatever the tail may be like, a level must keep up with the load, though not with the margin too.
+        costs[:-1][shares[:-1, None] < LOADS - self.margin() / self.balance.servers] = math.inf
         if quota_cpus < math.inf:
             # The same work takes more CPU time at a lower clock, and must still fit in the quota.
             loads = LOADS * self.balance.servers

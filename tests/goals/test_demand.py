@@ -132,3 +132,13 @@ def test_on_coarse_steps_a_light_load_gets_the_first_one_down_and_is_watched_mor
     with daemon_on(tree) as daemon:
         tree.play(daemon.step, 20, 0.1)
         assert (tree.limits()[1], tree.play(daemon.step, 2, 0.1)) == (2_000_000, 40)
+
+
+def test_when_all_cpus_are_saturated_each_gets_the_top_step_whatever_its_clock_reads(tree, monkeypatch):
+    """Firmware may hold one clock low, and the work that it serves then looks like a light load."""
+    deliver = tree.deliver
+    monkeypatch.setattr(tree, "deliver", lambda number, khz: deliver(number, khz) if number else 1_000_000)
+    with daemon_on(tree) as daemon:
+        tree.play(daemon.step, 20, 0.1)
+        tree.play(daemon.step, 5, 1.0)
+        assert {tree.limits(number)[1] for number in tree.policies} == {TOP_KHZ}
