@@ -172,6 +172,7 @@ class Service(Goal):
         costs = energies[:, None] + penalties
         # Whatever the tail may be like, a level must keep up with the load, though not with the margin too.
         costs[:-1][shares[:-1, None] < LOADS - self.margin() / self.balance.servers] = math.inf
+        costs[:-1, -1] = math.inf  # the last cell stands for all higher loads too
         if quota_cpus < math.inf:
             # The same work takes more CPU time at a lower clock, and must still fit in the quota.
             loads = LOADS * self.balance.servers
