@@ -126,6 +126,9 @@ class Service(Goal):
         self._may_fall = bool(surge or draining)
         self._surges.add(seen.seconds, 1.0 if self._may_fall else 0.0, seen.seconds)
         level = int(self._table[self._cell])
+        if self._cell == _CELLS:
+            # The last cell stands for all higher loads too.
+            level = max(level, int(self.levels.reaching(self.load.level / self.balance.servers)))
         if self._is_program:
             return self._ask(level, level)._replace(
                 saturated_speed=self.levels.shares.item(surge) if surge else 0.0
@@ -172,7 +175,6 @@ class Service(Goal):
         costs = energies[:, None] + penalties
         # Whatever the tail may be like, a level must keep up with the load, though not with the margin too.
         costs[:-1][shares[:-1, None] < LOADS - self.margin() / self.balance.servers] = math.inf
-        costs[:-1, -1] = math.inf  # the last cell stands for all higher loads too
         if quota_cpus < math.inf:
             # The same work takes more CPU time at a lower clock, and must still fit in the quota.
             loads = LOADS * self.balance.servers
