@@ -63,10 +63,7 @@ class Planner:
     def start_afresh(self, names: Iterable[str]) -> None:
         """Those workloads' goals forget what they have learned."""
         for name in names:
-            self._beliefs.pop(name, None)
-            if controller := self._controllers.pop(name, None):
-                with suppress(Exception):
-                    controller.close()
+            self._discard(name)
         self.steer(self._workloads)
 
     def wants_meter(self, now: float) -> bool:
@@ -189,11 +186,15 @@ class Planner:
             problems.report(
                 "internal", workload.subject, f"{self._failures[name]}. Its band is open", counted=True
             )
-            self._beliefs.pop(name, None)
             self._new_plans[name] = OPEN
-            if controller := self._controllers.pop(name, None):
-                with suppress(Exception):
-                    controller.close()
+            self._discard(name)
+
+    def _discard(self, name: str) -> None:
+        """That workload's controller, and all that it has learned."""
+        self._beliefs.pop(name, None)
+        if controller := self._controllers.pop(name, None):
+            with suppress(Exception):
+                controller.close()
 
     def _controller(self, workload: Workload, old: Controller | None) -> Controller:
         if old and old.workload.is_retargeted_as(workload):
