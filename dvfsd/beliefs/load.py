@@ -11,6 +11,9 @@ While all are saturated, z is only what they could do. The backlog grows by (lev
 of the arrivals, and all that is measured is that it has stayed above 0. That is likely if the level is near z, and
 is otherwise evidence of a jump. The two models are weighed by their likelihoods, and merged after each step.
 
+When a saturation ends, all that arrived during it has been served. The filter then goes back to where it began,
+and takes the whole of it as one long sample.
+
 q and r come from the variogram of z. The rate and the size of the jumps come from those that were seen.
 """
 
@@ -31,12 +34,11 @@ from dvfsd.estimation._scalar import scalar_update
 _LEVEL, _TREND, _BACKLOG = range(3)
 _H_LEVEL, _, _H_BACKLOG = np.eye(3)
 _JUMP = np.diag(_H_LEVEL)
-# Until jumps have been seen, one comes this often, and is this share of the load or of one CPU.
+# Until jumps have been seen, one comes this often, and is this share of the geometric mean of the load and
+# the number of CPUs, since a light load has more room to jump.
 _USUAL_JUMP_GAP_S, _USUAL_JUMP = 30.0, 0.5
 # Saturation hides how large a surge is. At any step, it may be this many times what is being served.
 _HIDDEN_JUMP = 1.0
-# One burst makes two jumps.
-_BURSTY_JUMPS = 2.5
 # Below this chance of a jump, the second model is not worth correcting.
 _NEGLIGIBLE_CHANCE = 0.02
 # Further out than this, a normal tail is lost in rounding.
@@ -53,6 +55,7 @@ class _Model(NamedTuple):
 
 class Load:
     def __init__(self, cpus: int) -> None:
+        self._cpus = cpus
         self.x: Array = np.zeros(3)
         self.P: Array = np.diag([cpus**2, 0.0, 0.0])
         self.q, self.r = float(cpus**2), STAT_TICK_S**2
@@ -60,7 +63,8 @@ class Load:
         self._F: Array = np.eye(3)
         self.surge_chance = 0.0  # that the level jumped in the last step, or during this saturation
         self._calm = self._surge = _Model(self.x, self.P)  # while it is saturated
-        self._level_before = 0.0  # as that began
+        self._before = self._calm  # as that began
+        self._saturated_s = self._served_s = 0.0  # how long it has lasted, and the work that was done in it
         self._jumps = self._jump_squares = 0.0  # fading sums, in which each step counts by that chance
         self._jumps_per_s, self._jump_variance = 1 / _USUAL_JUMP_GAP_S, (_USUAL_JUMP * cpus) ** 2
         self._sampled_at = math.nan
@@ -87,11 +91,6 @@ class Load:
         return self._jumps_per_s, math.sqrt(self._jump_variance)
 
     @property
-    def is_bursty(self) -> bool:
-        """Whether it has jumped within the last minute, and before that too."""
-        return self._jumps > _BURSTY_JUMPS and self.calm_s < MINUTE_S
-
-    @property
     def calm_s(self) -> float:
         """Since the load last jumped."""
         return self._age_s - self._jumped_at_age_s
@@ -104,6 +103,11 @@ class Load:
     def deviation(self, ahead_s: float = 0.0) -> float:
         """The standard deviation of the level, that far ahead."""
         return math.sqrt(self.P[0, 0] + ahead_s * self.q)
+
+    def work_due(self, ahead_s: float) -> tuple[float, float]:
+        """The backlog and the work that arrives in that time, in CPU time at the top step, and their deviation."""
+        H = np.array([ahead_s, 0.0, 1.0])
+        return float(H.dot(self.x)), math.sqrt(max(float(self.P.dot(H).dot(H)), 0.0) + self.r * ahead_s)
 
     def next_sample(self, seconds: float) -> tuple[float, float]:
         """The gain that the next sample will have, and the standard deviation of its innovation."""
@@ -138,28 +142,27 @@ class Load:
         t = now - self._sampled_at if now > self._sampled_at else seconds
         self._sampled_at = now
         self._age_s += t
-        F, k = self._F, math.exp(-t / RECENT_S)
-        F[0, 1], F[1, 1] = RECENT_S * (1 - k), k
         if full_cpus:
             self._follow_saturation(t, seconds, z)
             # No clock could serve more than this, so nothing is gained by believing it.
             for x in (self.x, self._calm.x, self._surge.x):
                 x[_LEVEL], x[_BACKLOG] = min(x[_LEVEL], full_cpus), min(x[_BACKLOG], full_cpus * REVIEW_S)
             return
-        self.x, self.P = x, P = self._predicted(_Model(self.x, self.P), t)
-        if x[_BACKLOG]:
-            # The step served what was left of the backlog too, so z is only an upper bound.
-            self._count_jump(min(x[_LEVEL], z) - self._level_before)
-            x[_LEVEL], x[_BACKLOG], P[_BACKLOG], P[:, _BACKLOG] = min(x[_LEVEL], z), 0.0, 0.0, 0.0
-        else:
-            self._follow_served(t, seconds, z)
+        model = _Model(self.x, self.P)
+        if self.backlog_s:
+            model, t = self._before, self._saturated_s + t
+            seconds, z = self._saturated_s + seconds, (self._served_s + z * seconds) / (self._saturated_s + seconds)
+        self.x, self.P = self._predicted(model, t)
+        self._follow_served(t, seconds, z)
 
     def _predicted(self, model: _Model, t: float) -> _Model:
+        F, k = self._F, math.exp(-t / RECENT_S)
+        F[0, 1], F[1, 1] = RECENT_S * (1 - k), k
         # x = F x;  P = F P Fᵀ + Q
-        P = self._F.dot(model.P).dot(self._F.T)
+        P = F.dot(model.P).dot(F.T)
         P[0, 0] += self.q * t
         P[1, 1] += self.q * t / RECENT_S**2
-        return _Model(self._F.dot(model.x), P)
+        return _Model(F.dot(model.x), P)
 
     def _follow_served(self, t: float, seconds: float, z: float) -> None:
         x, P, prior = self.x, self.P, min(self._jumps_per_s * t, 1 / 2)
@@ -181,8 +184,10 @@ class Load:
     def _follow_saturation(self, t: float, seconds: float, z: float) -> None:
         """The two models are kept apart until it ends, since only its length can tell between them."""
         if not self.backlog_s:
-            self._calm = self._surge = _Model(self.x, self.P)
-            self._level_before, self.surge_chance = self.level, 0.0
+            self._before = self._calm = self._surge = _Model(self.x, self.P)
+            self._saturated_s = self._served_s = self.surge_chance = 0.0
+        self._saturated_s += seconds
+        self._served_s += z * seconds
         begins = (1 - self.surge_chance) * min(self._jumps_per_s * t, 1 / 2)
         prior = self.surge_chance + begins
         self._surge = surge = self._predicted(_merged(self._surge, self._calm, begins / prior), t)
@@ -218,7 +223,7 @@ class Load:
         keep = math.exp(-span_s / PROMISE_S)
         self._jumps, self._jump_squares = keep * self._jumps, keep * self._jump_squares
         self._jumps_per_s = (self._jumps + 1) / (min(self._age_s, PROMISE_S) + _USUAL_JUMP_GAP_S)
-        usual_jump = _USUAL_JUMP * max(self._mean, level, 1.0)
+        usual_jump = _USUAL_JUMP * math.sqrt(max(self._mean, level, 1.0) * self._cpus)
         self._jump_variance = (self._jump_squares + usual_jump**2) / (self._jumps + 1)
 
 

@@ -2,7 +2,7 @@
 
 import math
 
-from dvfsd.core.horizons import REVIEW_S
+from dvfsd.core.horizons import MINUTE_S, REVIEW_S
 from dvfsd.core.readings import STAT_TICK_S
 
 # The host falls idle when no workload keeps the first share of a CPU busy, and wakes when one keeps the second.
@@ -18,6 +18,8 @@ class Pace:
         self.now = self._review_at = -math.inf
         self.steps = 0
         self.idle = self.review = self.went_back = False
+        self._in_lull = False
+        self._bursts_at = (-math.inf, -math.inf)  # when a service's last two lulls ended
 
     def begin(self, now: float, interval_s: float) -> bool:
         """False if it is too soon for another step, since utilisation over less than one tick means nothing."""
@@ -32,7 +34,14 @@ class Pace:
 
     def follow_load(self, busiest: float, usual: float) -> None:
         """`usual` is the highest smoothed load on a CPU of any service. It prevents idling between requests."""
-        self.idle = busiest < _AWAKE_ABOVE if self.idle else max(busiest, usual) < _IDLE_BELOW
+        if self._in_lull and usual >= _AWAKE_ABOVE:
+            self._in_lull, self._bursts_at = False, (self._bursts_at[1], self.now)
+        self._in_lull |= usual < _IDLE_BELOW
+        if 0 <= self.now - self._bursts_at[0] < MINUTE_S:
+            # Another burst is likely, and would be half over before an idle host's next step.
+            self.idle = False
+        else:
+            self.idle = busiest < _AWAKE_ABOVE if self.idle else max(busiest, usual) < _IDLE_BELOW
 
     def when_idle(self, interval_s: float, *, polls_urls: bool) -> float:
         return self.now + max(_IDLE_WITH_URL_S if polls_urls else _IDLE_S, interval_s)

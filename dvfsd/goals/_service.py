@@ -22,8 +22,10 @@ _CELLS = 64
 LOADS: Array = (np.arange(_CELLS + 1) + 0.5) / _CELLS
 # A clock is read to within about this share of the top step.
 _CLOCK_ERROR = 0.01
-# A backlog is to be served within this many times the wait that the goal can bear.
-_DRAIN = 2.0
+# A change of load comes half way through a step, on average, and shows in the next whole one.
+REACTION_STEPS = 1.5
+# With no writes in hand, only a fall by this share of the top step is worth one. Smaller falls are soon undone.
+_WORTH_A_WRITE = 0.15
 # A clock is read at the end of a step, which says little of a step that is longer than this many intervals.
 _LONGEST_READ_STEPS = 3.5
 # A CPU's saturation is put down to chance while some CPU would be saturated that long at least this often.
@@ -119,22 +121,20 @@ class Service(Goal):
         if self._table is None:
             self._may_fall = False
             return self._ask(self.levels.top.core, self.levels.top.core)
-        # A backlog is served like further load, within the time that the goal can wait.
-        draining = self.load.backlog_s / self.balance.servers / max(_DRAIN * self.patience_s, self.interval_s)
-        cell, surge = min(max(int((self.expected_load() + draining) * _CELLS), 0), _CELLS), self._hot_level(seen)
-        self._cell = cell if seen.review or self._may_fall else max(cell, self._cell)
-        self._may_fall = bool(surge or draining)
+        surge = self._hot_level(seen)
+        # Saturation hides the load, so the table is left where it was, and the backlog alone raises the level.
+        if not self.load.backlog_s:
+            cell = min(max(int(self.expected_load() * _CELLS), 0), _CELLS)
+            self._cell = cell if seen.review or self._may_fall else max(cell, self._cell)
+        self._may_fall = bool(surge or self.load.backlog_s)
         self._surges.add(seen.seconds, 1.0 if self._may_fall else 0.0, seen.seconds)
-        level = int(self._table[self._cell])
-        if self._cell == _CELLS:
-            # The last cell stands for all higher loads too.
-            level = max(level, int(self.levels.reaching(self.load.level / self.balance.servers)))
+        level = max(int(self._table[self._cell]), self._draining_level())
         if self._is_program:
             return self._ask(level, level)._replace(
                 saturated_speed=self.levels.shares.item(surge) if surge else 0.0
             )
         ceiling = level if self._offsets is None else self._table.take(self._cell + self._offsets, mode="clip")
-        if surge or (draining and self._offsets is not None):
+        if surge or (self.load.backlog_s and self._offsets is not None):
             # What a saturated CPU has served says nothing of its load, so it gets no less than the others.
             ceiling = np.where(seen.last_busy >= SATURATED, np.maximum(ceiling, surge or level), ceiling)
         return self._ask(level, ceiling)
@@ -163,6 +163,15 @@ class Service(Goal):
             after_s, self.interval_s, next_cell * cell_load - self.margin(), most_jump, SATURATED, least_load
         )
 
+    def _draining_level(self) -> int:
+        """The least that keeps the backlog within the goal's patience until the next plan is in force."""
+        if not self.load.backlog_s:
+            return 0
+        ahead_s = REACTION_STEPS * self.interval_s
+        work_s, deviation_s = self.load.work_due(ahead_s)
+        speed = (work_s + deviation_s) / self.balance.servers / (ahead_s + self.patience_s)
+        return int(self.levels.reaching(speed))
+
     def _make_table(self, quota_cpus: float) -> None:
         shares, self._table, self._offsets = self.levels.shares, None, None
         if (penalties := self.penalties()) is None or self.throttled:
@@ -187,6 +196,8 @@ class Service(Goal):
     def _own_offsets(self) -> Array | None:
         balance, topology = self.balance, self.levels.topology
         excess, idle = balance.by_cpu - balance.usual / balance.servers, balance.by_cpu < NEGLIGIBLE_LOAD
+        # In a lull all CPUs are idle, and none of them is any less the service's own.
+        idle &= excess < -SURPRISE * balance.by_cpu_deviation
         # A service's next request may go to any CPU, so only other work gets less than the common ceiling.
         apart = (excess if self.reads == "histogram" else abs(excess)) > SURPRISE * balance.by_cpu_deviation
         if not np.count_nonzero(apart | idle):
@@ -230,6 +241,10 @@ class Service(Goal):
             writes, rises = np.count_nonzero(change) / len(change), bool(change[change.argmax()] > 0)
         if floor != self._planned_floor:
             writes, rises = writes + 1, rises or floor > self._planned_floor
+        if writes and not rises and floor == self._planned_floor:
+            fall = float(np.max(self.levels.shares[before] - self.levels.shares[ceiling]))
+            if fall < _WORTH_A_WRITE * self._writes.scarcity:
+                return self._plan
         if writes and not self._writes.spend(writes, urgent=rises):
             self._may_fall = True
             return self._plan

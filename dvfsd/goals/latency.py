@@ -18,7 +18,7 @@ from dvfsd.core.units import DURATION_S, FRACTION, percent
 from dvfsd.goals._base import Context, GoalSpec, Need, Observation, Report, State
 from dvfsd.goals._error_budget import ErrorBudget
 from dvfsd.goals._plan import CAUTION, SETTLED_S
-from dvfsd.goals._service import LOADS, Service
+from dvfsd.goals._service import LOADS, REACTION_STEPS, Service
 
 # All that may be late is worth this share of the top step's energy, so the budget goes where it saves most.
 _PRICE = 0.02
@@ -29,10 +29,9 @@ _WORTH_A_FLOOR = 0.85
 # The goal is met while the late requests are within this many standard deviations of chance above the budget.
 _CHANCE_DEVIATIONS = 2.0
 _MOST_ATTAINMENT = 10.0
-# The middles of the four quarters of a half-normal distribution.
-_HALF_NORMAL = np.array([0.16, 0.49, 0.89, 1.53])
-# A jump comes half way through a step, on average, and shows in the next whole one.
-_REACTION_STEPS = 1.5
+# Upward jumps in standard deviations, and the chance of each by Laplace's distribution, which has a long tail.
+_JUMP_SIZES = np.array([0.25, 0.75, 1.25, 1.75, 2.5, 3.5])
+_JUMP_CHANCES = -np.diff(np.exp(-math.sqrt(2) * np.array([0.0, 0.5, 1.0, 1.5, 2.0, 3.0, math.inf]))) / 2
 
 
 class Latency(Service):
@@ -143,11 +142,11 @@ class Latency(Service):
         A load above the clock builds a backlog until the goal has seen it, and that takes about as long to serve.
         """
         (per_s, size), shares = self.load.jumps, self.levels.shares[:, None, None]
-        loads = np.minimum(LOADS[:, None] + _HALF_NORMAL * (size / self.balance.servers), 1.0)
-        reaction_s = _REACTION_STEPS * self.interval_s
+        loads = np.minimum(LOADS[:, None] + _JUMP_SIZES * (size / self.balance.servers), 1.0)
+        reaction_s = REACTION_STEPS * self.interval_s
         waits_s = np.maximum(loads / shares - 1, 1e-9) * reaction_s
         late_s = 2 * reaction_s * loads * np.maximum(1 - self.target / 2 / waits_s, 0.0)
-        late: Array = np.add.reduce(late_s, axis=2) * (per_s / 2 / len(_HALF_NORMAL) / LOADS)
+        late: Array = late_s.dot(_JUMP_CHANCES) * (per_s / LOADS)
         return late
 
     def _forecast(self) -> Array | None:

@@ -37,7 +37,8 @@ class Feed:
         self._unmoved_s = 0.0  # the CPUs' work since it last did
         self._interrupted = False
         self._notice, self._slowest_s = "", _SLOWEST_HISTOGRAM_S if spec.histogram else _SLOWEST_S
-        self._gaps_s: deque[float] = deque([self._slowest_s], maxlen=5)
+        self._gaps_s: deque[float] = deque([self._slowest_s], maxlen=5)  # the CPUs' work between its counts
+        self._periods_s: deque[float] = deque([self._slowest_s], maxlen=5)  # the time between them
 
     @property
     def unread_share(self) -> float:
@@ -71,15 +72,15 @@ class Feed:
             self.heard, self._failing_since, self.moving = True, math.inf, reading.total > 0 or reading.restarted
             self._take_note(reading)
             if requests := reading.total + reading.unread:
-                self._unread.add(
-                    now - self._counted_at if now > self._counted_at else 0.0, reading.unread, requests
-                )
+                period_s = now - self._counted_at if now > self._counted_at else 0.0
+                self._unread.add(period_s, reading.unread, requests)
+                self._periods_s.append(period_s or self._slowest_s)
                 self._gaps_s.append(self._unmoved_s)
                 self._unmoved_s, self._counted_at = 0.0, now
 
         if now - self._failing_since >= _GRACE_S:
             fault = self._error
-        elif self._unmoved_s > self._patience_s and self._unmoved_s > self._longest_gap_s():
+        elif self._unmoved_s > self._patience_s and self._is_overdue():
             fault = self._still
         else:
             fault = ""
@@ -103,8 +104,12 @@ class Feed:
             else:
                 self._problems.clear("source", subject)
 
-    def _longest_gap_s(self) -> float:
-        return min(_SILENT_GAPS * median(self._gaps_s), _PATIENCE_GAPS * max(*self._gaps_s, self._slowest_s))
+    def _is_overdue(self) -> bool:
+        # A page that is written at a fixed period does not come sooner because the CPUs work harder.
+        if self.uncounted_s < _PATIENCE_GAPS * min(*self._periods_s, self._slowest_s):
+            return False
+        longest_s = _PATIENCE_GAPS * max(*self._gaps_s, self._slowest_s)
+        return self._unmoved_s > min(_SILENT_GAPS * median(self._gaps_s), longest_s)
 
     def close(self) -> None:
         for subject in (self._subject, f"{self._subject}: parsing"):

@@ -94,9 +94,7 @@ class Planner:
     def activity(self) -> tuple[float, float]:
         """The most CPUs that any workload keeps busy, and the highest load on a server of any service."""
         services = (each.goal for each in self._rows if each.workload.serves)
-        # A burst would be half over before an idle host's next step.
-        loads = (math.inf if goal.load.is_bursty else goal.load.level / goal.balance.servers for goal in services)
-        usual = max(loads, default=0.0)
+        usual = max((goal.load.level / goal.balance.servers for goal in services), default=0.0)
         return max((each.busiest for each in self._rows), default=0.0), usual
 
     def plan(self, *, idle: bool, steering: bool) -> None:
