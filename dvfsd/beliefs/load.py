@@ -151,7 +151,10 @@ class Load:
         model = _Model(self.x, self.P)
         if self.backlog_s:
             model, t = self._before, self._saturated_s + t
-            seconds, z = self._saturated_s + seconds, (self._served_s + z * seconds) / (self._saturated_s + seconds)
+            seconds, z = (
+                self._saturated_s + seconds,
+                (self._served_s + z * seconds) / (self._saturated_s + seconds),
+            )
         self.x, self.P = self._predicted(model, t)
         self._follow_served(t, seconds, z)
 

@@ -11,6 +11,7 @@ from dvfsd.core.readings import (
     CpuCounters,
     PowerTable,
     Restraint,
+    RunQueues,
     Sample,
     Sensors,
     Shares,
@@ -47,6 +48,9 @@ class Backend(Protocol):
 
     def sample(self, now: float) -> Sample | None:
         """None when there is nothing trustworthy to compare with, as at the start or after a suspend."""
+
+    def run_queues(self) -> RunQueues | None:
+        """As of the last sample. None if the kernel does not count them."""
 
     def apply(self, band: Band, now: float) -> None: ...
 

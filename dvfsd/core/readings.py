@@ -31,6 +31,13 @@ class Sample(NamedTuple):
     khz: Array  # for each policy, as delivered
 
 
+class RunQueues(NamedTuple):
+    """Running totals for each CPU: how long tasks have run there, and how long they have waited to."""
+
+    ran_s: Array
+    waited_s: Array
+
+
 @dataclass(frozen=True)
 class Access:
     """How to reach a server. Secrets are named by their files, and are read only to be sent."""

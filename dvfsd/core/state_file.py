@@ -22,14 +22,14 @@ class StateFile:
         self._unusable = False
 
     def load(self, take: Callable[[dict[str, Any]], T]) -> T | None:
-        """`take` raises ValueError or the like if the record is damaged."""
+        """`take` gets a record of this version or an earlier one. It raises ValueError or the like on damage."""
         if not self._path:
             return None
         try:
             record = json.loads(read_regular(self._path, _MOST_BYTES))
-            if record["version"] != self._version:
+            if record["version"] not in range(1, self._version + 1):
                 raise ValueError(
-                    f"it has format version {record['version']!r}, and this dvfsd reads {self._version}"
+                    f"it has format version {record['version']!r}, and this dvfsd reads up to {self._version}"
                 )
             if record["host"] != self._host:
                 raise ValueError("it was learned on another CPU")

@@ -3,7 +3,7 @@
 import enum
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import ClassVar, Literal, NamedTuple
 
@@ -12,7 +12,7 @@ from dvfsd.beliefs.beliefs import Beliefs
 from dvfsd.beliefs.levels import Setting
 from dvfsd.core.arrays import Array
 from dvfsd.core.plan import OPEN, Plan
-from dvfsd.core.readings import Reading
+from dvfsd.core.readings import Reading, RunQueues
 from dvfsd.core.units import Quantity
 from dvfsd.estimation import InnovationMonitor
 
@@ -31,6 +31,7 @@ class Context(NamedTuple):
     interval_s: float
     has_source: bool = False
     is_program: bool = False  # one program, and not all the work on some CPUs
+    run_queues: Callable[[], RunQueues | None] = lambda: None  # of its CPUs. They are dear to read
 
 
 class Rates(NamedTuple):

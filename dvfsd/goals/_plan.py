@@ -22,6 +22,8 @@ BARRED = 1e9
 _STEADY_S, _STEADY_DRIFT = 5.0, 1e-4
 # After this long it has settled. A change of phase is then so rare that noticing one a second late costs little.
 SETTLED_S = 30.0
+# Multiples of this, less their whole part, are evenly spread and never repeat. They make probes irregular.
+GOLDEN = (5**0.5 - 1) / 2
 
 
 class Mix(NamedTuple):

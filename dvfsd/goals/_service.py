@@ -11,7 +11,7 @@ from dvfsd.beliefs.noise import SURPRISE
 from dvfsd.beliefs.request_time import USUAL_GAMMA
 from dvfsd.beliefs.service_watts import ServiceWatts
 from dvfsd.core.arrays import Array, clamp
-from dvfsd.core.horizons import RECENT_S, REVIEW_S, Average
+from dvfsd.core.horizons import MINUTE_S, RECENT_S, REVIEW_S, Average
 from dvfsd.core.plan import OPEN, Plan
 from dvfsd.core.readings import NEGLIGIBLE_LOAD, SATURATED
 from dvfsd.goals._base import Context, Goal, GoalSpec, Observation, Wake
@@ -24,6 +24,8 @@ LOADS: Array = (np.arange(_CELLS + 1) + 0.5) / _CELLS
 _CLOCK_ERROR = 0.01
 # A change of load comes half way through a step, on average, and shows in the next whole one.
 REACTION_STEPS = 1.5
+# The work that is due is planned for with this many standard deviations to spare.
+_BACKLOG_DEVIATIONS = 2.0
 # With no writes in hand, only a fall by this share of the top step is worth one. Smaller falls are soon undone.
 _WORTH_A_WRITE = 0.15
 # A clock is read at the end of a step, which says little of a step that is longer than this many intervals.
@@ -38,6 +40,8 @@ _SLEEP_SHARE, _LONGEST_SLEEP_S = 0.5, 4.0
 _RARE_SURGES = 1.5
 # The usual period of a CPU quota, within which a burst must fit.
 _QUOTA_PERIOD_S = 0.1
+# Watching a ceiling at every interval costs dvfsd about this much CPU time for each step. See docs/performance.md.
+_STEP_COST_S = 0.0006
 
 
 class Service(Goal):
@@ -60,7 +64,15 @@ class Service(Goal):
         self._unreviewed_s = 0.0
         self._surges = Average(RECENT_S)  # its amount counts the steps of surge of late
         self.level_s = 0.0  # since the level last changed
+        self._saving = Average(MINUTE_S)  # that the table's ceiling would give, in CPUs at the top step
+        self._saving_s = 0.0  # for which that has been estimated
+        self._unwatched_s = 0.0  # since the host's clock was last measured
         self.pause()
+
+    @property
+    def stands_aside(self) -> bool:
+        """Over a minute's loads, a ceiling would save less than it costs to watch one."""
+        return self._saving_s >= MINUTE_S and self._saving.mean < _STEP_COST_S / self.interval_s
 
     @abstractmethod
     def expected_load(self) -> float:
@@ -103,9 +115,11 @@ class Service(Goal):
         if not seen.samples or seen.levels is None:
             return
         samples, shares = seen.samples, self.levels.shares
+        self._unwatched_s += samples.seconds
         step_levels, self._step_levels = self._step_levels, []
         if samples.seconds > _LONGEST_READ_STEPS * self.interval_s * len(samples.busy):
             return
+        self._unwatched_s = 0.0
         if not self.floor and len(step_levels) == len(samples.busy):
             self.host.update(samples, np.minimum(shares.take(step_levels)[:, None], shares.take(seen.levels)))
         if seen.watts > 0:
@@ -117,14 +131,14 @@ class Service(Goal):
         self.level_s += seen.seconds
         self._unreviewed_s = 0.0 if seen.review else self._unreviewed_s + seen.seconds
         if seen.review or self.throttled:
-            self._make_table(seen.quota_cpus)
+            self._make_table(seen)
         if self._table is None:
             self._may_fall = False
             return self._ask(self.levels.top.core, self.levels.top.core)
         surge = self._hot_level(seen)
         # Saturation hides the load, so the table is left where it was, and the backlog alone raises the level.
         if not self.load.backlog_s:
-            cell = min(max(int(self.expected_load() * _CELLS), 0), _CELLS)
+            cell = self._expected_cell()
             self._cell = cell if seen.review or self._may_fall else max(cell, self._cell)
         self._may_fall = bool(surge or self.load.backlog_s)
         self._surges.add(seen.seconds, 1.0 if self._may_fall else 0.0, seen.seconds)
@@ -141,6 +155,8 @@ class Service(Goal):
 
     def wake(self) -> Wake:
         table, after_s = self._table, REVIEW_S - self._unreviewed_s
+        if self.stands_aside and not self.floor and self._unwatched_s < RECENT_S:
+            return Wake(after_s)
         # Whether a jump of one step was a new load is known at the next review.
         if table is not None and self.is_at_ease() and self.load.calm_s >= REVIEW_S:
             after_s = clamp(_SLEEP_SHARE * self.balance.calm_s, REVIEW_S, _LONGEST_SLEEP_S) - self._unreviewed_s
@@ -163,25 +179,35 @@ class Service(Goal):
             after_s, self.interval_s, next_cell * cell_load - self.margin(), most_jump, SATURATED, least_load
         )
 
+    def _expected_cell(self) -> int:
+        return min(max(int(self.expected_load() * _CELLS), 0), _CELLS)
+
+    def _expected_saving(self, level: int) -> float:
+        """Under that ceiling, in CPUs at the top step. The host's clock is taken to be spread logistically."""
+        between = (self.levels.shares[level + 1 :] + self.levels.shares[level:-1]) / 2
+        deviations = (between - self.host.mean) / (self.host.deviation + _CLOCK_ERROR)
+        reached = (1 - np.tanh(deviations * math.pi / math.sqrt(12))) / 2
+        return max(self.load.level, 0.0) * float(reached.dot(np.diff(self._energies[level:])))
+
     def _draining_level(self) -> int:
         """The least that keeps the backlog within the goal's patience until the next plan is in force."""
         if not self.load.backlog_s:
             return 0
         ahead_s = REACTION_STEPS * self.interval_s
         work_s, deviation_s = self.load.work_due(ahead_s)
-        speed = (work_s + deviation_s) / self.balance.servers / (ahead_s + self.patience_s)
+        speed = (work_s + _BACKLOG_DEVIATIONS * deviation_s) / self.balance.servers / (ahead_s + self.patience_s)
         return int(self.levels.reaching(speed))
 
-    def _make_table(self, quota_cpus: float) -> None:
-        shares, self._table, self._offsets = self.levels.shares, None, None
+    def _make_table(self, seen: Observation) -> None:
+        shares, quota_cpus, self._table, self._offsets = self.levels.shares, seen.quota_cpus, None, None
         if (penalties := self.penalties()) is None or self.throttled:
             return
         # A ceiling saves only while the governor would go above it, and Cantelli's inequality bounds how often.
         reached = 1 / (1 + (np.maximum(shares - self.host.mean, 0.0) / (self.host.deviation + _CLOCK_ERROR)) ** 2)
         energies = np.zeros(len(shares))
         np.add.accumulate((self._energies[1:] - self._energies[:-1]) * reached[:-1], out=energies[1:])
-        energies[: self._efficient] = BARRED
         costs = energies[:, None] + penalties
+        costs[: self._efficient] += BARRED
         # Whatever the tail may be like, a level must keep up with the load, though not with the margin too.
         costs[:-1][shares[:-1, None] < LOADS - self.margin() / self.balance.servers] = math.inf
         if quota_cpus < math.inf:
@@ -189,15 +215,21 @@ class Service(Goal):
             loads = LOADS * self.balance.servers
             bursts = loads + SURPRISE * self.load.noise(loads, _QUOTA_PERIOD_S)
             costs[:-1][bursts > quota_cpus * shares[:-1, None]] = math.inf
-        self._table = cheapest_levels(costs)
+        table, seconds = cheapest_levels(costs), seen.samples.seconds if seen.samples else seen.seconds
+        self._saving.add(seconds, seconds * self._expected_saving(int(table[self._expected_cell()])), seconds)
+        self._saving_s += seconds
+        if self.stands_aside:
+            return
+        self._table = table
         if not self._is_program:
             self._offsets = self._own_offsets()
 
     def _own_offsets(self) -> Array | None:
         balance, topology = self.balance, self.levels.topology
         excess, idle = balance.by_cpu - balance.usual / balance.servers, balance.by_cpu < NEGLIGIBLE_LOAD
-        # In a lull all CPUs are idle, and none of them is any less the service's own.
-        idle &= excess < -SURPRISE * balance.by_cpu_deviation
+        if self.reads == "histogram":
+            # In a lull all CPUs are idle. A goal that can see what the next burst costs keeps its ceiling for it.
+            idle &= excess < -SURPRISE * balance.by_cpu_deviation
         # A service's next request may go to any CPU, so only other work gets less than the common ceiling.
         apart = (excess if self.reads == "histogram" else abs(excess)) > SURPRISE * balance.by_cpu_deviation
         if not np.count_nonzero(apart | idle):

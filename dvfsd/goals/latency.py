@@ -11,7 +11,7 @@ from dvfsd.beliefs.queueing import mean_wait
 from dvfsd.beliefs.tail import OUTSIDE
 from dvfsd.core.arrays import Array, clamp
 from dvfsd.core.histogram import LateCounter, RecentLatencies
-from dvfsd.core.horizons import MINUTE_S, Average
+from dvfsd.core.horizons import MINUTE_S, PROMISE_S, Average
 from dvfsd.core.plan import Plan
 from dvfsd.core.readings import SATURATED, Reading
 from dvfsd.core.units import DURATION_S, FRACTION, percent
@@ -29,6 +29,8 @@ _WORTH_A_FLOOR = 0.85
 # The goal is met while the late requests are within this many standard deviations of chance above the budget.
 _CHANCE_DEVIATIONS = 2.0
 _MOST_ATTAINMENT = 10.0
+# A backlog may use up this share of the time that the target leaves for waiting, since its size is only estimated.
+_BACKLOG_SHARE = 0.7
 # Upward jumps in standard deviations, and the chance of each by Laplace's distribution, which has a long tail.
 _JUMP_SIZES = np.array([0.25, 0.75, 1.25, 1.75, 2.5, 3.5])
 _JUMP_CHANCES = -np.diff(np.exp(-math.sqrt(2) * np.array([0.0, 0.5, 1.0, 1.5, 2.0, 3.0, math.inf]))) / 2
@@ -48,6 +50,9 @@ class Latency(Service):
             self._belief = context.beliefs.renew(Latencies, self._budget)
         self._account, self._late = ErrorBudget(self._budget), Average(MINUTE_S / 2)
         self._recent = RecentLatencies(self._late.memory_s)
+        self._late_unaided = Average(PROMISE_S)  # of the requests that were served with the band open
+        self._was_open = True  # ever since the last reading
+        self._unqueued_s = 0.0  # the quantile at the present level, if no request had to wait
         self._unread_s = 0.0  # since the source last counted a request
         self._saturated = False  # some CPU was, throughout the last review
         self._served = 0.0  # the load that was served in it
@@ -86,6 +91,7 @@ class Latency(Service):
     def believe(self, seen: Observation) -> None:
         reading = seen.reading
         self._unread_s += seen.seconds
+        self._was_open &= self.level == self.levels.top.core and not self.floor
         if samples := seen.samples:
             level = self.level if seen.as_planned else min(self.level, min(seen.settings).core)
             ceiling, margin = self.levels.shares.item(level), self.load.deviation(self.interval_s)
@@ -112,6 +118,9 @@ class Latency(Service):
         else:
             late = reading.total * float(self._late_share(max(reading.quantile_s, 1e-12)))
         self._late.add(seconds, late, reading.total)
+        if self._was_open:
+            self._late_unaided.add(seconds, late, reading.total)
+        self._was_open = True
         # Speed is given up only for requests that are known to be on time.
         self._account.add(seconds, reading.total + reading.unread, late + reading.unread)
 
@@ -129,7 +138,8 @@ class Latency(Service):
     def penalties(self) -> Array | None:
         if (quantiles_s := self._forecast()) is None or self.floor or self._account.budgets <= 0:
             return None
-        self.patience_s = self.target / 2 * clamp(self._account.budgets, 0.0, 1.0)
+        spare_s = max(self.target - self._unqueued_s, 0.0)
+        self.patience_s = _BACKLOG_SHARE * spare_s * clamp(self._account.budgets, 0.0, 1.0)
         late = self._late_share(quantiles_s) / self._allowed
         prices: Array = _PRICE * (late + self._late_by_jumps() / self._allowed) + _EXCESS_PRICE * np.maximum(
             late - _MOST_LATE, 0.0
@@ -142,11 +152,15 @@ class Latency(Service):
         A load above the clock builds a backlog until the goal has seen it, and that takes about as long to serve.
         """
         (per_s, size), shares = self.load.jumps, self.levels.shares[:, None, None]
-        loads = np.minimum(LOADS[:, None] + _JUMP_SIZES * (size / self.balance.servers), 1.0)
         reaction_s = REACTION_STEPS * self.interval_s
+        # Jumps that come very often are learned as drift, which then stands for a jump in every reaction time.
+        drifts = _JUMP_SIZES * math.sqrt(self.load.q * reaction_s) - self.margin()
+        rises = np.append(_JUMP_SIZES * size, drifts) / self.balance.servers
+        rises_per_s = np.append(_JUMP_CHANCES * per_s, _JUMP_CHANCES / reaction_s)
+        loads = np.minimum(LOADS[:, None] + rises, 1.0)
         waits_s = np.maximum(loads / shares - 1, 1e-9) * reaction_s
         late_s = 2 * reaction_s * loads * np.maximum(1 - self.target / 2 / waits_s, 0.0)
-        late: Array = late_s.dot(_JUMP_CHANCES) * (per_s / LOADS)
+        late: Array = late_s.dot(rises_per_s) / LOADS
         return late
 
     def _forecast(self) -> Array | None:
@@ -161,6 +175,7 @@ class Latency(Service):
         wait_s = waits_s[:, LOADS[:-1].searchsorted(self.expected_load())]
         H = np.array([np.ones(len(shares)), served_s, np.minimum(wait_s, self.target / queueing)])
         unqueued_s = outside_s + own * served_s + CAUTION * belief.tail.deviations(H)
+        self._unqueued_s = unqueued_s.item(self.level)
         self._plan_floor(float(unqueued_s[-1]), queueing * float(wait_s[-1]))
         quantiles_s: Array = unqueued_s[:, None] + queueing * waits_s
         return quantiles_s
@@ -179,7 +194,9 @@ class Latency(Service):
         if tails_s[-1] > self.target:
             elsewhere = outside_s > tails_s[-1] / 2 and not self._saturated
             self._hopeless = State.ELSEWHERE if elsewhere else State.UNREACHABLE
-        if (had_floor or self._account.balance < 0) and tails_s[-1] < _WORTH_A_FLOOR * tails_s[0]:
+        # A debt that a ceiling has run up is repaid by opening it, unless the host itself has little to spare.
+        host_is_slow = self._account.balance < 0 and self._late_unaided.mean > self._budget / 2
+        if (had_floor or host_is_slow) and tails_s[-1] < _WORTH_A_FLOOR * tails_s[0]:
             floor = int((tails_s <= max(aim_s, tails_s[-1])).argmax())
             self.floor = floor if shares[floor] > host else 0
 
@@ -222,6 +239,8 @@ class Latency(Service):
             return "; that needs more speed than the kernel gives, so the floor is raised"
         if self._account.budgets <= 0:
             return "; the ceiling is open until the budget has recovered"
+        if self.stands_aside:
+            return "; a lower ceiling would save less than dvfsd's own work costs, so the band is open"
         if self.level == self.levels.top.core:
             return "; no lower ceiling is worth it at this load"
         return "; this is the cheapest ceiling that keeps within it"

@@ -19,7 +19,7 @@ from dvfsd.core.plan import OPEN, Plan
 from dvfsd.core.readings import LEAST_COUNTED_BUSY
 from dvfsd.core.units import PERCENT, percent
 from dvfsd.goals._base import Context, Goal, GoalSpec, Observation, Rates, Report, State, Wake
-from dvfsd.goals._plan import BARRED, OPTIMISM, asleep, has_settled, is_steady, until_count
+from dvfsd.goals._plan import BARRED, GOLDEN, OPTIMISM, asleep, has_settled, is_steady, until_count
 from dvfsd.goals._speeds import TRAFFIC, EachCpu, Running, Speeds, WholeWorkload
 from dvfsd.goals._time_budget import TimeBudget
 
@@ -29,7 +29,6 @@ _DWELL_S = 0.55
 _SETTLED_TURN_S = 1.5
 # The share of time at the top is the first times (doubt about the slowdown / the slowdown allowed), within bounds.
 _PROBE_GAIN, _LEAST_PROBING, _MOST_PROBING = 0.6, 0.015, 0.25
-_GOLDEN = (math.sqrt(5) - 1) / 2
 # Exploring is paid for from a budget, in seconds of the top step's energy. Savings refill it, and so does time.
 _EXPLORATION_S = 0.5
 # The goal is met from this attainment, which allows for the error of the estimate.
@@ -172,7 +171,7 @@ class Slowdown(Goal):
         doubt = max((self._budgets[phase].doubt for phase in self._speeds.running), default=0.0)
         share = clamp(_PROBE_GAIN * doubt / self.target, _LEAST_PROBING, _MOST_PROBING)
         # Uneven gaps, so that probes cannot fall into step with a periodic workload.
-        self._probe_jitter = (self._probe_jitter + _GOLDEN) % 1
+        self._probe_jitter = (self._probe_jitter + GOLDEN) % 1
         self._probe_due_s += share * self._dwell_s * (0.5 + self._probe_jitter)
         return self._probe_due_s >= max(self._wake.after_s, _DWELL_S) / 2
 

@@ -18,6 +18,7 @@ from dvfsd.core.readings import (
     CpuCounters,
     PowerTable,
     Restraint,
+    RunQueues,
     Sample,
     Sensors,
     Shares,
@@ -42,6 +43,7 @@ from dvfsd.linux.sensors.instruments import Instruments
 from dvfsd.linux.sensors.perf import PerfSource
 from dvfsd.linux.sensors.pmu import Pmu
 from dvfsd.linux.sensors.procstat import ProcStat
+from dvfsd.linux.sensors.schedstat import read_schedstat
 from dvfsd.linux.survey import guesses
 from dvfsd.linux.sysfs import CPU, Sysfs
 from dvfsd.linux.udev import Hotplug
@@ -79,6 +81,7 @@ class LinuxBackend:
         self._perf_sources: WeakSet[PerfSource | Pmu] = WeakSet()
         self._busy_clock: BusyClock | None = None
         self._last: Sample | None = None
+        self._run_queues: tuple[float, RunQueues | None] = (math.nan, None)  # and when they were sampled
         self._sampled_at = self._looked_at = self._scanned_at = -math.inf
 
     def open(self) -> None:
@@ -142,6 +145,14 @@ class LinuxBackend:
         self.programs.add(busy, seconds)
         self._last = Sample(now, seconds, busy, self._busy_clock.corrected(busy, khz) if self._busy_clock else khz)
         return self._last
+
+    def run_queues(self) -> RunQueues | None:
+        # The file is long on a large host, so all who ask in one step share a reading.
+        if self._run_queues[0] != self._sampled_at:
+            totals, cpus = read_schedstat(self._sysfs), self.topology.cpus.tolist()
+            queues = RunQueues(*np.array([totals[cpu] for cpu in cpus]).T) if totals.keys() >= set(cpus) else None
+            self._run_queues = self._sampled_at, queues
+        return self._run_queues[1]
 
     def apply(self, band: Band, now: float) -> None:
         if not self.dry_run:

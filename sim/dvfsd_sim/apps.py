@@ -79,7 +79,7 @@ class Requests(App):
 
     def __init__(self, load: Load, work: Work, speeds: list[float]) -> None:
         super().__init__(load, work, speeds)
-        self.free_at = [0.0] * len(speeds)
+        self.free_at, self.waited_s = [0.0] * len(speeds), [0.0] * len(speeds)
         self._queues: list[deque[list[float]]] = [deque() for _ in speeds]  # [finish, arrival]
         self._arrivals: deque[tuple[float, float]] = deque()
         self._next_second = 0
@@ -106,6 +106,7 @@ class Requests(App):
                 self._finish(free_at[cpu] - arrived)
                 continue
             begins = max(free_at[cpu], arrived)
+            self.waited_s[cpu] += begins - arrived
             free_at[cpu] = finish = begins + size_s / self.speeds[cpu]
             queues[cpu].append([finish, arrived])
             if begins < end:

@@ -13,6 +13,7 @@ from dvfsd.core.readings import (
     CpuCounters,
     PowerTable,
     Restraint,
+    RunQueues,
     Sample,
     Sensors,
     Shares,
@@ -22,6 +23,7 @@ from dvfsd.core.readings import (
 )
 from dvfsd.core.scheduler import Grants
 from dvfsd.core.topology import EAGER_GOVERNORS, Band, Policy, Topology
+from dvfsd_sim.apps import Requests
 from dvfsd_sim.kernel import KERNEL_GOVERNORS, TICK_S, Schedutil
 from dvfsd_sim.plant import Plant
 from dvfsd_sim.programs import SimPrograms
@@ -30,9 +32,9 @@ from dvfsd_sim.scheduler import SimScheduler
 from dvfsd_sim.shared import SharedPlant, make_plant
 from dvfsd_sim.sources import AppSource, PlantCounters
 
-# What a step of the daemon itself is charged, in CPU time at the top step, and what a goal that reads
-# a source adds. docs/performance.md has the measurements.
-STEP_COST_S, SOURCE_COST_S = 0.0006, 0.0019
+# What a step of the daemon itself is charged, in CPU time at the top step; what a counter adds to each step; and
+# what a histogram, which is read once a second, adds to each second. docs/performance.md has the measurements.
+STEP_COST_S, COUNTER_COST_S, HISTOGRAM_COST_S = 0.0006, 0.0019, 0.004
 _STAT_TICK_S = 0.01
 _CLOCK_NOISE, _METER_NOISE = 0.02, 0.005
 # A longer gap, as when a live run is stopped and continued, is treated as a suspend.
@@ -72,6 +74,7 @@ class SimBackend:
         self._claimed = [False] * len(self.plant.domains)
         self._limits = [(0, domain.top) for domain in self.plant.domains]
         self._written = list(self._limits)  # not yet in force, where limits land late
+        self._histogram_cost_s = 0.0
         self._sampled_at = self._read_joules = math.nan
         self._totals, self._step_cost_s = self._counters(), STEP_COST_S
 
@@ -120,9 +123,8 @@ class SimBackend:
             plant.ceilings_khz = [d.khz[high] for d, (_, high) in zip(plant.domains, self._limits, strict=True)]
         plant.play(self, end)
         if not self.dry_run:
-            plant.joules += self._step_cost_s * max(
-                domain.busy_watts[-1] - domain.idle_watts[-1] for domain in plant.domains
-            )
+            cost_s = self._step_cost_s + self._histogram_cost_s * min(seconds, 1.0)
+            plant.joules += cost_s * max(domain.busy_watts[-1] - domain.idle_watts[-1] for domain in plant.domains)
         before, self._totals = self._totals, self._counters()
         idle_ticks, busy_s, cycles = (new - old for new, old in zip(self._totals, before, strict=True))
         busy_s = self.topology.mean(busy_s) * self.topology.sizes
@@ -132,6 +134,13 @@ class SimBackend:
         roams = np.array([0.1 + (high > low) for low, high in self._limits])
         khz *= 1 + _CLOCK_NOISE * roams * self._random.standard_normal(len(khz))
         return Sample(now, seconds, (1 - idle_ticks * _STAT_TICK_S / seconds).clip(0, 1), khz)
+
+    def run_queues(self) -> RunQueues | None:
+        """Where one service has the host, each of its requests is taken to be a task."""
+        app = self.plant.app
+        if isinstance(self.plant, SharedPlant) or not isinstance(app, Requests):
+            return None
+        return RunQueues(np.array(self.plant.busy_s), np.array(app.waited_s))
 
     def apply(self, band: Band, now: float) -> None:
         for index, domain in enumerate(self.plant.domains):
@@ -193,13 +202,16 @@ class SimBackend:
 
     def open_source(self, spec: SourceSpec, cpus: Sequence[int], shares: Shares | None = None) -> Source:
         """Whatever the source is called, it counts the simulated application, or the one that it names."""
-        self._step_cost_s = STEP_COST_S + SOURCE_COST_S
+        if spec.histogram:
+            self._histogram_cost_s = HISTOGRAM_COST_S
+        else:
+            self._step_cost_s = STEP_COST_S + COUNTER_COST_S
         tenants = self.plant.tenants if isinstance(self.plant, SharedPlant) else []
         named = (tenant for tenant in tenants if spec.location == f"simulated:{tenant.program.name}")
         return AppSource(next(named, tenants[0]) if tenants else self.plant, spec)
 
     def open_counters(self, spec: SourceSpec | None, cpus: Sequence[int]) -> CpuCounters:
-        self._step_cost_s = STEP_COST_S + SOURCE_COST_S
+        self._step_cost_s = STEP_COST_S + COUNTER_COST_S
         return PlantCounters(self.plant, cpus, self._seed)
 
     def _counters(self) -> tuple[Array, Array, Array]:

@@ -86,3 +86,15 @@ def test_any_samples_leave_a_finite_belief(samples, step_s):
         assert np.isfinite(
             [load.level, load.trend, load.deviation(0.1), balance.servers, balance.burstiness]
         ).all()
+
+
+def test_the_work_that_a_saturation_served_shows_the_load_that_it_hid():
+    load = Load(1)
+    list(follow(load, np.random.default_rng(0).normal(0.2, 0.02, 100)))
+    # A load of 0.6 meets a clock of 0.4. The top step then serves it and the backlog.
+    for step, served in enumerate([0.4, 0.4, 1.0], 1):
+        load.update(10 + step / 10, 0.1, served, full_cpus=1)
+    assert load.work_due(0.0)[0] > 0
+    load.update(10.4, 0.1, 0.6)
+    assert (load.level, load.backlog_s) == (pytest.approx(0.6, abs=0.02), 0)
+    assert load.deviation() < 0.03

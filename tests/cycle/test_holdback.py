@@ -4,12 +4,16 @@ import shutil
 from contextlib import contextmanager
 from dataclasses import replace
 
+import numpy as np
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 
 from bench.holdback import measure
 from dvfsd.cli._status_view import saving_lines
 from dvfsd.daemon import Cycle, Mode
 from dvfsd.linux.backend import LinuxBackend
+from dvfsd.report.saving.pairs import Pairs, paired_difference
 from dvfsd_sim.compare import play_rival
 from dvfsd_sim.kernel import Fixed
 from fake_linux.tree import TOP_KHZ, Tree
@@ -70,9 +74,10 @@ def test_time_for_which_the_daemon_was_stopped_saves_nothing(metered):
         assert daemon.status()["saving"]["total_joules"]["value"] == pytest.approx(before, rel=0.02)
 
 
-def test_the_frozen_sample_opens(metered):
+@pytest.mark.parametrize("version", [1, 2])
+def test_the_frozen_sample_opens(metered, version):
     metered.put(FILE, "")
-    shutil.copy(FORMATS / "saving-v1.json", metered.root / FILE)
+    shutil.copy(FORMATS / f"saving-v{version}.json", metered.root / FILE)
     with seeded(metered, HELD) as daemon:
         assert daemon.status()["saving"]["total_joules"] == {"value": 4000, "low": 3700, "high": 4300}
 
@@ -196,3 +201,20 @@ def test_the_saving_is_measured_while_a_target_is_reloaded_each_second(metered):
             cycle.reload(configurations[int(metered.now) % 2])
             metered.play(cycle.step, 1, 1.0)
         assert cycle.status()["saving"]["joules_per_item"].keys() == {"app", "other"}
+
+
+@given(st.lists(st.tuples(st.floats(0, 100), st.floats(0, 100)), min_size=1, max_size=30))
+def test_the_running_third_moment_is_that_of_the_differences(values):
+    pairs, differences = Pairs(), np.diff(values).ravel()
+    for host, ours in values:
+        pairs.add(host, ours)
+    assert pairs.moments[-1] == pytest.approx(np.sum((differences - differences.mean()) ** 3), abs=1e-4)
+
+
+def test_the_interval_holds_the_truth_when_rare_probes_skew_the_pairs():
+    random, held = np.random.default_rng(0), 0
+    for _ in range(400):
+        ours = 100 + 4.0 * (random.random(25) < 0.2) + random.normal(0, 0.1, 25)
+        found = paired_difference([160.0] * 25, ours, relative=False)
+        held += found.low <= 100.8 - 160 <= found.high
+    assert held >= 0.95 * 400

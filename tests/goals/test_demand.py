@@ -12,7 +12,7 @@ import pytest
 
 from dvfsd.inputs.trace import Trace
 from fake_linux.tree import TOP_KHZ, policy_path
-from harness import against_the_host, config, daemon_on, scenario
+from harness import against_the_host, config, daemon_on, scenario, state
 
 SURGES = (0.45, 0.45, 0.45, 0.75) * 3
 
@@ -142,3 +142,58 @@ def test_when_all_cpus_are_saturated_each_gets_the_top_step_whatever_its_clock_r
         tree.play(daemon.step, 20, 0.1)
         tree.play(daemon.step, 5, 1.0)
         assert {tree.limits(number)[1] for number in tree.policies} == {TOP_KHZ}
+
+
+def test_where_the_governor_leaves_nothing_to_save_it_stands_aside_until_there_is_something(tree):
+    with daemon_on(tree) as daemon:
+        tree.play(daemon.step, 90, 0.1)
+        assert tree.play(daemon.step, 60, 0.1) < 150
+        assert tree.limits()[1] == TOP_KHZ
+        assert "less than dvfsd's own work costs" in daemon.status()["workloads"][0]["reason"]
+        tree.choose = lambda number, wanted_khz, low, high: high
+        tree.play(daemon.step, 60, 0.3)
+        assert tree.limits()[1] < TOP_KHZ
+
+
+def with_run_queues(tree, daemon, seconds, wait_when_lowered):
+    """Tasks wait that many times their run time under any ceiling, and not at all without one."""
+    ceilings, states = [], set()
+    ran_s = waited_s = 0.0
+    for _ in range(10 * seconds):
+        lowered = tree.limits()[1] < TOP_KHZ
+        ran_s, waited_s = ran_s + 0.03, waited_s + 0.03 * wait_when_lowered * lowered
+        lines = (f"cpu{cpu} 0 0 0 0 0 0 {int(1e9 * ran_s)} {int(1e9 * waited_s)} 0" for cpu in tree.idle_s)
+        tree.put("proc/schedstat", "\n".join(["version 15", *lines]))
+        daemon.step(tree.now)
+        tree.advance(0.1, 0.25)
+        ceilings.append(tree.limits()[1])
+        states.add(state(daemon) if len(ceilings) % 50 == 0 else "met")
+    return np.mean(np.array(ceilings[len(ceilings) // 2 :]) < TOP_KHZ), states
+
+
+@pytest.mark.parametrize(("wait", "states"), [(0.0, {"met"}), (0.4, {"met", "missed"})])
+def test_delay_that_the_model_did_not_foresee_is_a_miss_and_opens_the_ceiling(tree, wait, states):
+    tree.choose = lambda number, wanted_khz, low, high: high
+    with daemon_on(tree) as daemon:
+        lowered_share, seen = with_run_queues(tree, daemon, 120, wait)
+        assert "waiting included" in daemon.status()["workloads"][0]["reason"]
+    assert seen == states
+    assert lowered_share < 0.2 if wait else lowered_share > 0.8
+
+
+def test_without_run_queue_delay_it_says_that_only_a_model_vouches_for_the_tail(tree):
+    with daemon_on(tree) as daemon:
+        tree.play(daemon.step, 10, 0.25)
+        assert "by a model, since run-queue delay is not counted" in daemon.status()["workloads"][0]["reason"]
+
+
+def test_a_burst_is_planned_for_in_the_lull_after_it(tree):
+    tree.choose = lambda number, wanted_khz, low, high: high
+    with daemon_on(tree, '[[workload]]\ntolerance = "60%"') as daemon:
+        tree.play(daemon.step, 20, 0.1)
+        calm_khz = tree.limits()[1]
+        tree.play(daemon.step, 0.5, 0.6)
+        tree.play(daemon.step, 2, 0.1)
+        assert tree.limits()[1] > calm_khz
+        tree.play(daemon.step, 45, 0.1)
+        assert tree.limits()[1] <= calm_khz

@@ -7,8 +7,8 @@ import pytest
 from dvfsd.inputs.trace import Trace
 from dvfsd_sim.compare import play_dvfsd, play_rival
 from dvfsd_sim.kernel import KERNEL_GOVERNORS, Schedutil
-from fake_linux.tree import TOP_KHZ, Tree
-from harness import LATENCY, daemon_on, scenario, simulated, state
+from fake_linux.tree import TOP_KHZ, Tree, latency_page
+from harness import LATENCY, against_the_host, daemon_on, scenario, simulated, state
 
 
 def service(target, seconds=40, keys=None, **load):
@@ -124,3 +124,23 @@ def test_a_load_that_quadruples_at_once_is_met_for_no_more_than_schedutil(seed):
     plant = play_dvfsd(chosen, seed)[0]
     assert late(plant, 0.05) <= 0.01
     assert plant.joules < 1.002 * play_rival(chosen, seed, lambda _: Schedutil()).joules
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(2))
+def test_a_phone_that_meets_its_goal_unaided_is_given_no_floor_and_costs_no_more(seed):
+    result = against_the_host(scenario("phone", seconds=60), seed)
+    assert result.score.met
+    assert result.energy < 1.0
+
+
+def test_a_burst_between_two_writes_of_a_slow_page_is_no_silence(tree):
+    page = tree.root / "api.prom"
+    tree.put("api.prom", latency_page(0, 0))
+    with daemon_on(tree, f'[[workload]]\n{LATENCY}\nsource = "{page}"\nmetric = "api_seconds"') as daemon:
+        for load in [0.01] * 8 + [0.6]:
+            tree.put("api.prom", latency_page(tree.items, 0))
+            tree.play(daemon.step, 15, load)
+        assert daemon.status()["errors"]["source"] == 0
+        tree.play(daemon.step, 30, 0.6)
+        assert state(daemon) == "no_data"

@@ -12,7 +12,7 @@ from dvfsd.core.backend import Backend
 from dvfsd.core.horizons import REVIEW_S
 from dvfsd.core.plan import OPEN, Plan
 from dvfsd.core.program import Usage
-from dvfsd.core.readings import SATURATED, Reading
+from dvfsd.core.readings import SATURATED, Reading, RunQueues
 from dvfsd.cycle.observe.counters import Counters
 from dvfsd.cycle.observe.feed import Feed
 from dvfsd.cycle.observe.host import Seen
@@ -35,7 +35,8 @@ class Controller:
         # A goal's default source is the CPUs' own counters, each read by itself.
         self.needs_counters = bool(source and source.location == kind.default_source)
         has_feed = bool(source) and not self.needs_counters
-        self.goal = kind(workload.aim.goal, Context(beliefs, interval_s, has_feed, bool(workload.place)))
+        context = Context(beliefs, interval_s, has_feed, bool(workload.place), self._run_queues)
+        self.goal = kind(workload.aim.goal, context)
         self.plan, self.wake = OPEN, Wake(interval_s)
         self._first_plan: Plan | None = None  # the plan that `Wake.then` has replaced since the last turn
         self.steps: list[Seen] = []  # since its last turn
@@ -189,6 +190,10 @@ class Controller:
         cpus = workload.host.cpus[workload.cpu_mask].tolist()
         opened = source.inbox or self._backend.open_source(source, cpus, self._part_of_work)
         return Feed(opened, source, workload.subject, self._backend.problems)
+
+    def _run_queues(self) -> RunQueues | None:
+        queues, cpus = self._backend.run_queues(), self.workload.cpu_index
+        return queues and RunQueues(queues.ran_s[cpus], queues.waited_s[cpus])
 
     def _part_of_work(self) -> Array:
         """On each of its CPUs, in the last step."""

@@ -6,10 +6,9 @@ from typing import NamedTuple
 
 from dvfsd.core.program import PlaceKey
 from dvfsd.linux.scheduler.writer import folder_of
+from dvfsd.linux.sensors.schedstat import read_schedstat
 from dvfsd.linux.sysfs import Sysfs
 
-# A CPU's eighth number in /proc/schedstat, in nanoseconds.
-_RUN_DELAY = re.compile(rb"(?m)^cpu(\d+)(?: \d+){7} (\d+)")
 _SOME = re.compile(rb"some .*total=(\d+)")
 _USAGE = re.compile(rb"usage_usec (\d+)")
 
@@ -30,9 +29,8 @@ class Waiting:
 
     def read(self, now: float, pools: Mapping[PlaceKey, frozenset[int]], cpus: frozenset[int]) -> None:
         seconds, self._read_at, before_s = now - self._read_at, now, self._totals_s
-        found = _RUN_DELAY.findall(self._sysfs.read_whole("proc/schedstat"))
-        self._totals_s = {int(cpu): int(nanoseconds) * 1e-9 for cpu, nanoseconds in found}
-        if found:
+        self._totals_s = {cpu: waited_s for cpu, (_, waited_s) in read_schedstat(self._sysfs).items()}
+        if self._totals_s:
             self._waited_s = {cpu: self._totals_s[cpu] - before_s[cpu] for cpu in before_s.keys() & self._totals_s}
         else:
             self._waited_s = self._from_pressure(seconds, {path: own for (path, _), own in pools.items()}, cpus)

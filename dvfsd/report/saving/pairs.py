@@ -39,12 +39,13 @@ class Pairs:
 
     def __init__(self, count: int = 0, host: float = 0.0, dvfsd: float = 0.0, *sums: float) -> None:
         self.count, self.means = int(count), (float(host), float(dvfsd))
-        self._aa, self._ab, self._bb = map(float, sums or (0, 0, 0))
+        self._aa, self._ab, self._bb, *cubes = map(float, sums or (0, 0, 0))
+        (self._cubes,) = cubes or [0.0]  # the sum of the cubes of each pair's difference, less the mean one
 
     @property
     def moments(self) -> list[float]:
         """The arguments that make these pairs again."""
-        return [self.count, *self.means, self._aa, self._ab, self._bb]
+        return [self.count, *self.means, self._aa, self._ab, self._bb, self._cubes]
 
     def add(self, host: float, dvfsd: float) -> None:
         """A pair with a NaN is left out."""
@@ -52,6 +53,8 @@ class Pairs:
             return
         self.count += 1
         da, db, weight = host - self.means[0], dvfsd - self.means[1], 1 - 1 / self.count
+        apart, squares = db - da, self._aa - 2 * self._ab + self._bb
+        self._cubes += apart**3 * weight * (1 - 2 / self.count) - 3 * apart * squares / self.count
         self.means = self.means[0] + da / self.count, self.means[1] + db / self.count
         self._aa, self._ab, self._bb = (
             self._aa + weight * da * da,
@@ -67,7 +70,11 @@ class Pairs:
         # The delta method for a ratio of means: the residuals b − r a carry its error.
         r, scale = (b / a, a) if relative else (1.0, 1.0)
         variance = max(self._bb - 2 * r * self._ab + r * r * self._aa, 0.0) / (n - 1)
-        change, half = (b - a) / scale, student_t(CONFIDENCE, n - 1) * math.sqrt(variance / n) / scale
+        t = student_t(CONFIDENCE, n - 1)
+        change, half = (b - a) / scale, t * math.sqrt(variance / n) / scale
+        if not relative and variance > 1e-12 * a * a:
+            # Rare, costly events such as probes skew the differences. Johnson's correction (1978) allows for that.
+            half += (1 + 2 * t * t) * abs(self._cubes) / max(n - 2, 1) / (n - 1) / (6 * variance)
         return Difference(a, b, change, change - half, change + half)
 
 

@@ -8,7 +8,8 @@ from dvfsd.core.state_file import StateFile
 from dvfsd.report.saving.block import ENERGY_PER_ITEM, POWER, Measures
 from dvfsd.report.saving.pairs import CONFIDENCE, Pairs
 
-VERSION = 1
+# Version 1 lacks the last of each list of moments, which is then taken to be 0.
+VERSION = 2
 # With fewer, the interval leans too hard on the differences being normal.
 FEWEST_PAIRS = 6
 
