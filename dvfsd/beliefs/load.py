@@ -86,6 +86,11 @@ class Load:
         return float(self.x[_BACKLOG])
 
     @property
+    def is_saturated(self) -> bool:
+        """All its CPUs were in the last step. Only then has it a backlog, however small."""
+        return self.backlog_s > 0
+
+    @property
     def jumps(self) -> tuple[float, float]:
         """How many come each second, and the standard deviation of their size."""
         return self._jumps_per_s, math.sqrt(self._jump_variance)
@@ -97,7 +102,7 @@ class Load:
 
     @property
     def typical(self) -> float:
-        """The mean level over about a minute's work, in which a lull counts for little."""
+        """The last minute's mean load, weighted by the load, so that a lull counts for little."""
         return self._mean_square / (self._mean + 1e-9)
 
     def deviation(self, ahead_s: float = 0.0) -> float:
@@ -130,6 +135,7 @@ class Load:
         if earlier:
             seconds = sum(lengths_s[:earlier])
             mean = sum(map(operator.mul, lengths_s[:earlier], loads)) / seconds
+            # The joined sample is dated at the mean of those steps' ends.
             self.update(began + (seconds + lengths_s[0]) / 2, seconds, mean, min(full_cpus[:earlier]))
         for index, (seconds, z) in enumerate(zip(lengths_s, loads, strict=True)):
             began += seconds
@@ -149,7 +155,7 @@ class Load:
                 x[_LEVEL], x[_BACKLOG] = min(x[_LEVEL], full_cpus), min(x[_BACKLOG], full_cpus * REVIEW_S)
             return
         model = _Model(self.x, self.P)
-        if self.backlog_s:
+        if self.is_saturated:
             model, t = self._before, self._saturated_s + t
             seconds, z = (
                 self._saturated_s + seconds,
@@ -186,7 +192,7 @@ class Load:
 
     def _follow_saturation(self, t: float, seconds: float, z: float) -> None:
         """The two models are kept apart until it ends, since only its length can tell between them."""
-        if not self.backlog_s:
+        if not self.is_saturated:
             self._before = self._calm = self._surge = _Model(self.x, self.P)
             self._saturated_s = self._served_s = self.surge_chance = 0.0
         self._saturated_s += seconds

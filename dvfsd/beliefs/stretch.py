@@ -4,7 +4,7 @@ A span's stretch is (CPU time + run-queue delay) / the same work's CPU time at t
 the band is open, is set against the steered span before it.
 
     x = [log of the ratio of the two stretches, less the log of the ratio that the planner allowed]
-    F = I
+    F = I, or a fading over LASTING_S while the band is open and nothing can be measured
     Q = as much as returns x to its prior in PROMISE_S
     z = that difference, for one probe
     H = [1]
@@ -17,7 +17,7 @@ import numpy as np
 
 from dvfsd.beliefs.balance import Samples
 from dvfsd.core.arrays import Array
-from dvfsd.core.horizons import PROMISE_S, Average
+from dvfsd.core.horizons import LASTING_S, MINUTE_S, PROMISE_S, Average
 from dvfsd.core.readings import RunQueues
 from dvfsd.estimation._scalar import scalar_update
 
@@ -33,7 +33,7 @@ class Stretch:
         self.x: Array = np.zeros(1)
         self.P: Array = np.array([[_MODEL_ERROR**2]])
         self.probes = 0  # that have been measured
-        self._noise, self._log_ratio = Average(PROMISE_S), Average(PROMISE_S / 2)
+        self._noise, self._log_ratio = Average(PROMISE_S), Average(MINUTE_S)
         self._last_log_ratio = 0.0
         self._noise.add(0.0, _MODEL_ERROR**2, 1.0)
         self.interrupt()
@@ -78,6 +78,11 @@ class Stretch:
         # A model that errs on the safe side is not made bolder, since the tail stretches more than the mean.
         np.maximum(self.x, 0.0, out=self.x)
         self.probes += 1
+
+    def skip_probe(self, since_last_s: float) -> None:
+        """The band has been open all along, so nothing was slowed."""
+        self.x *= math.exp(-since_last_s / LASTING_S)
+        self._log_ratio.add(since_last_s, 0.0, 1.0 if self.probes else 0.0)
 
     def _end_span(self, queues: RunQueues) -> float | None:
         before, self._queues, busy_s, work_s = self._queues, queues, self._busy_s, self._work_s

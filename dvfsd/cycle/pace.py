@@ -33,7 +33,10 @@ class Pace:
         return True
 
     def follow_load(self, busiest: float, usual: float) -> None:
-        """`usual` is the highest smoothed load on a CPU of any service. It prevents idling between requests."""
+        """`busiest` is the most CPUs that any workload kept busy in its last review.
+
+        `usual` is the highest smoothed load on a CPU of any service. It prevents idling between requests.
+        """
         if self._in_lull and usual >= _AWAKE_ABOVE:
             self._in_lull, self._bursts_at = False, (self._bursts_at[1], self.now)
         self._in_lull |= usual < _IDLE_BELOW

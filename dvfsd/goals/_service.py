@@ -17,6 +17,7 @@ from dvfsd.core.readings import NEGLIGIBLE_LOAD, SATURATED
 from dvfsd.goals._base import Context, Goal, GoalSpec, Observation, Wake
 from dvfsd.goals._plan import BARRED, OPTIMISM, WriteBudget, cheapest_levels
 
+# A server is one of the CPUs that, in effect, share the load.
 # The table has a level for each of these loads on a server, which are finer than any list of P-states.
 _CELLS = 64
 LOADS: Array = (np.arange(_CELLS + 1) + 0.5) / _CELLS
@@ -24,8 +25,9 @@ LOADS: Array = (np.arange(_CELLS + 1) + 0.5) / _CELLS
 _CLOCK_ERROR = 0.01
 # A change of load comes half way through a step, on average, and shows in the next whole one.
 REACTION_STEPS = 1.5
-# The work that is due is planned for with this many standard deviations to spare.
-_BACKLOG_DEVIATIONS = 2.0
+# The work that is due is planned for with the first of these many standard deviations to spare. Where a mistake
+# would take a minute to show, it is the second.
+_BACKLOG_DEVIATIONS = 1.5, 2.5
 # With no writes in hand, only a fall by this share of the top step is worth one. Smaller falls are soon undone.
 _WORTH_A_WRITE = 0.15
 # A clock is read at the end of a step, which says little of a step that is longer than this many intervals.
@@ -58,13 +60,14 @@ class Service(Goal):
         self._efficient, self._writes = beliefs.power.lowest_efficient(self.levels), WriteBudget()
         self._energies = self._watts.energies(0.0, USUAL_GAMMA)
         self.floor = 0
-        self.patience_s = 0.0  # the backlog that may build before it counts as a surge
+        self.patience_s = 0.0  # how long queued work may wait
+        self.feedback_s = 0.0  # how long late requests take to show
         self.throttled = False  # within the last RECENT_S
         self._throttled_at = -math.inf
         self._unreviewed_s = 0.0
         self._surges = Average(RECENT_S)  # its amount counts the steps of surge of late
         self.level_s = 0.0  # since the level last changed
-        self._saving = Average(MINUTE_S)  # that the table's ceiling would give, in CPUs at the top step
+        self._saving = Average(MINUTE_S)  # the most that the table's ceiling could give, in CPUs at the top step
         self._saving_s = 0.0  # for which that has been estimated
         self._unwatched_s = 0.0  # since the host's clock was last measured
         self.pause()
@@ -135,22 +138,22 @@ class Service(Goal):
         if self._table is None:
             self._may_fall = False
             return self._ask(self.levels.top.core, self.levels.top.core)
-        surge = self._hot_level(seen)
+        hot_level = self._hot_level(seen)
         # Saturation hides the load, so the table is left where it was, and the backlog alone raises the level.
-        if not self.load.backlog_s:
+        if not self.load.is_saturated:
             cell = self._expected_cell()
             self._cell = cell if seen.review or self._may_fall else max(cell, self._cell)
-        self._may_fall = bool(surge or self.load.backlog_s)
+        self._may_fall = bool(hot_level or self.load.is_saturated)
         self._surges.add(seen.seconds, 1.0 if self._may_fall else 0.0, seen.seconds)
         level = max(int(self._table[self._cell]), self._draining_level())
         if self._is_program:
             return self._ask(level, level)._replace(
-                saturated_speed=self.levels.shares.item(surge) if surge else 0.0
+                saturated_speed=self.levels.shares.item(hot_level) if hot_level else 0.0
             )
         ceiling = level if self._offsets is None else self._table.take(self._cell + self._offsets, mode="clip")
-        if surge or (self.load.backlog_s and self._offsets is not None):
+        if hot_level or (self.load.is_saturated and self._offsets is not None):
             # What a saturated CPU has served says nothing of its load, so it gets no less than the others.
-            ceiling = np.where(seen.last_busy >= SATURATED, np.maximum(ceiling, surge or level), ceiling)
+            ceiling = np.where(seen.last_busy >= SATURATED, np.maximum(ceiling, hot_level or level), ceiling)
         return self._ask(level, ceiling)
 
     def wake(self) -> Wake:
@@ -170,7 +173,7 @@ class Service(Goal):
         least_load = (below[-1] if len(below) else -1) * cell_load - self.margin()
         if self._offsets is None and level == self.levels.top.core and not len(above):
             return Wake(after_s, self.interval_s, most_jump=most_jump, least_load=least_load)
-        if self._excess or self.load.backlog_s:
+        if self._excess or self.load.is_saturated:
             return Wake(self.interval_s / 2, self.interval_s)
         if self._may_fall:
             after_s = min(after_s, self._writes.wait_s)
@@ -182,20 +185,14 @@ class Service(Goal):
     def _expected_cell(self) -> int:
         return min(max(int(self.expected_load() * _CELLS), 0), _CELLS)
 
-    def _expected_saving(self, level: int) -> float:
-        """Under that ceiling, in CPUs at the top step. The host's clock is taken to be spread logistically."""
-        between = (self.levels.shares[level + 1 :] + self.levels.shares[level:-1]) / 2
-        deviations = (between - self.host.mean) / (self.host.deviation + _CLOCK_ERROR)
-        reached = (1 - np.tanh(deviations * math.pi / math.sqrt(12))) / 2
-        return max(self.load.level, 0.0) * float(reached.dot(np.diff(self._energies[level:])))
-
     def _draining_level(self) -> int:
         """The least that keeps the backlog within the goal's patience until the next plan is in force."""
-        if not self.load.backlog_s:
+        if not self.load.is_saturated:
             return 0
         ahead_s = REACTION_STEPS * self.interval_s
         work_s, deviation_s = self.load.work_due(ahead_s)
-        speed = (work_s + _BACKLOG_DEVIATIONS * deviation_s) / self.balance.servers / (ahead_s + self.patience_s)
+        deviations = float(np.interp(self.feedback_s, (0.0, MINUTE_S), _BACKLOG_DEVIATIONS))
+        speed = (work_s + deviations * deviation_s) / self.balance.servers / (ahead_s + self.patience_s)
         return int(self.levels.reaching(speed))
 
     def _make_table(self, seen: Observation) -> None:
@@ -203,9 +200,11 @@ class Service(Goal):
         if (penalties := self.penalties()) is None or self.throttled:
             return
         # A ceiling saves only while the governor would go above it, and Cantelli's inequality bounds how often.
-        reached = 1 / (1 + (np.maximum(shares - self.host.mean, 0.0) / (self.host.deviation + _CLOCK_ERROR)) ** 2)
+        chance_above = 1 / (
+            1 + (np.maximum(shares - self.host.mean, 0.0) / (self.host.deviation + _CLOCK_ERROR)) ** 2
+        )
         energies = np.zeros(len(shares))
-        np.add.accumulate((self._energies[1:] - self._energies[:-1]) * reached[:-1], out=energies[1:])
+        np.add.accumulate((self._energies[1:] - self._energies[:-1]) * chance_above[:-1], out=energies[1:])
         costs = energies[:, None] + penalties
         costs[: self._efficient] += BARRED
         # Whatever the tail may be like, a level must keep up with the load, though not with the margin too.
@@ -216,7 +215,8 @@ class Service(Goal):
             bursts = loads + SURPRISE * self.load.noise(loads, _QUOTA_PERIOD_S)
             costs[:-1][bursts > quota_cpus * shares[:-1, None]] = math.inf
         table, seconds = cheapest_levels(costs), seen.samples.seconds if seen.samples else seen.seconds
-        self._saving.add(seconds, seconds * self._expected_saving(int(table[self._expected_cell()])), seconds)
+        saving_cpus = max(self.load.level, 0.0) * float(energies[-1] - energies[table[self._expected_cell()]])
+        self._saving.add(seconds, seconds * saving_cpus, seconds)
         self._saving_s += seconds
         if self.stands_aside:
             return
@@ -254,7 +254,7 @@ class Service(Goal):
         self._saturated_steps = np.where(saturated, before + 1, 0)
         steps = int(self._saturated_steps.max())
         by_chance = max(balance.saturated_share, (count - 1) / max(balance.servers - 1, 1.0))
-        if self.load.backlog_s or balance.servers * by_chance**steps > _BY_CHANCE:
+        if self.load.is_saturated or balance.servers * by_chance**steps > _BY_CHANCE:
             self._excess = 0.0
             return 0
         room = shares.item(self.level) - balance.usual / balance.servers

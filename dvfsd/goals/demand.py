@@ -36,7 +36,7 @@ _CHANCE_DEVIATIONS = 2.0
 
 
 def _tail(loads: Array, clocks: Array | float, servers: float) -> Array:
-    """The tail latency, against the tail of the requests' own time at the top step."""
+    """The tail latency, divided by the tail of the requests' own time at the top step."""
     waits = mean_wait(loads / clocks, servers, _REQUEST_S)
     # The requests that wait at all do so for an exponential time, whose tail is far longer than its mean.
     chance = wait_chance(loads / clocks, servers) + 1e-12
@@ -67,6 +67,7 @@ class Demand(Service):
         super().pause()
         self._stretch.interrupt()
         self._probing, self._probe_at = False, -math.inf
+        self._was_lowered = False  # since the last probe
 
     def believe(self, seen: Observation) -> None:
         super().believe(seen)
@@ -75,6 +76,7 @@ class Demand(Service):
         self._peak *= math.exp(-seen.seconds / memory_s)
         if not self.load.backlog_s:
             self._peak = max(self._peak, self.load.level)
+        self._was_lowered |= self.level < self.levels.top.core
         if seen.samples:
             self._stretch.add_work(seen.samples)
             if self._probing or not 0 < self._probe_at - seen.now <= 2 * _PROBE_EVERY_S:
@@ -84,16 +86,20 @@ class Demand(Service):
         queues, was_probing = self._run_queues(), self._probing
         self._is_measured, self._probing = queues is not None, False
         if queues and was_probing:
-            self._stretch.end_probe(queues, self._allowed, _PROBE_EVERY_S)
+            self._stretch.end_probe(queues, self._most_tail_ratio, _PROBE_EVERY_S)
         elif queues:
             self._stretch.end_steered_span(queues)
-            self._probing = self._probe_at > -math.inf
+            # A band that was open all along has nothing to be compared with.
+            self._probing = self._was_lowered
+            if not self._probing:
+                self._stretch.skip_probe(_PROBE_EVERY_S)
+        self._was_lowered = False
         # All goals probe at the same times, so that they share their readings.
         span = math.floor(now / _PROBE_EVERY_S) + 1
         self._probe_at = (span + span * GOLDEN % 1 / 2) * _PROBE_EVERY_S
 
     @property
-    def _allowed(self) -> float:
+    def _most_tail_ratio(self) -> float:
         """The most that the model's tail may be, against the host's."""
         return (1 + SPENT * self._tolerance) / self._stretch.model_error
 
@@ -115,13 +121,14 @@ class Demand(Service):
         if self._in_burst:
             return 1.0
         # A dip in the load says nothing of the next burst.
-        return max(self.load.level, self.balance.usual, self._peak) / self.balance.servers
+        # A governor that keeps its clock low would be caught out by that burst too.
+        return max(self.load.level, self.balance.usual, self._peak * self.host.mean) / self.balance.servers
 
     def penalties(self) -> Array | None:
         # The host's clock is only estimated, so no ceiling is sure to cost nothing.
         if not self._tolerance or self._probing:
             return None
-        balance, most = self.balance, self._allowed
+        balance, most = self.balance, self._most_tail_ratio
         servers, usual = balance.servers, balance.usual / balance.servers
         # CPUs whose loads stay apart do not share one queue.
         pooled = balance.by_cpu[balance.by_cpu.argmax()] - usual < SURPRISE * balance.by_cpu_deviation
@@ -160,6 +167,7 @@ class Demand(Service):
         time that is idle now, and the governor would have answered it before dvfsd looks again. Where
         that would bar even the first step down, dvfsd allows that one, and looks twice as often while on it.
         """
+        # The second level from the top, or the only one.
         burst, first_down = SATURATED * (1 - usual), float(self.levels.shares[-2:][0])
         self._watchful = (1 + SPENT * self._tolerance) * first_down < burst
         burst = first_down if self._watchful else burst
@@ -185,7 +193,7 @@ class Demand(Service):
         clocks = f"The busiest CPU needs {need}, and the host would run it at {host}"
         tolerance = PERCENT.show(self._tolerance)
         if self._stretch.probes < _FEWEST_PROBES:
-            lack = "has not been measured yet" if self._is_measured else "is not counted by this kernel"
+            lack = "has not been compared yet" if self._is_measured else "is not counted by this kernel"
             modelled = f"the ceiling is set for a tail within {tolerance} of the host's own, by a model"
             return Report(State.MET, f"{clocks}; {modelled}, since run-queue delay {lack}.")
         ratio, deviation = self._stretch.ratio

@@ -64,6 +64,7 @@ class Latency(Service):
         if target < self.target:
             # Requests that were within the old target are no evidence for a tighter one.
             self._late, self._recent = Average(self._late.memory_s), RecentLatencies(self._late.memory_s)
+            self._late_unaided = Average(PROMISE_S)
             self._account.forfeit_credit()
         self.target, self._counter = target, LateCounter(target)
         # A burst that passes within the target makes nobody late.
@@ -112,6 +113,7 @@ class Latency(Service):
 
     def _count(self, reading: Reading, now: float) -> None:
         seconds, self._unread_s, self._given_s = self._unread_s, 0.0, reading.quantile_s
+        self.feedback_s = seconds + reading.lag_s
         if reading.quantile_s is None:
             late = self._counter.late(reading, now)
             self._recent.add(seconds, reading)
@@ -130,7 +132,7 @@ class Latency(Service):
         return share
 
     @property
-    def _allowed(self) -> float:
+    def _allowed_late_share(self) -> float:
         """The share of requests that may be late from now on."""
         # A given quantile is judged at each reading, so nothing can be saved up for it.
         return self._account.share if self._given_s is None else min(self._account.share, self._budget / 2)
@@ -140,10 +142,10 @@ class Latency(Service):
             return None
         spare_s = max(self.target - self._unqueued_s, 0.0)
         self.patience_s = _BACKLOG_SHARE * spare_s * clamp(self._account.budgets, 0.0, 1.0)
-        late = self._late_share(quantiles_s) / self._allowed
-        prices: Array = _PRICE * (late + self._late_by_jumps() / self._allowed) + _EXCESS_PRICE * np.maximum(
-            late - _MOST_LATE, 0.0
-        )
+        late = self._late_share(quantiles_s) / self._allowed_late_share
+        prices: Array = _PRICE * (
+            late + self._late_by_jumps() / self._allowed_late_share
+        ) + _EXCESS_PRICE * np.maximum(late - _MOST_LATE, 0.0)
         return prices
 
     def _late_by_jumps(self) -> Array:
@@ -185,7 +187,8 @@ class Latency(Service):
         belief, shares = self._belief, self.levels.shares
         (outside_s, own, _), had_floor = belief.tail.x.tolist(), self.floor
         self.floor, self._hopeless = 0, None
-        aim_s = self.target * math.log(self._budget, self._allowed)
+        # The quantile at which just the allowed share of requests would be late.
+        aim_s = self.target * math.log(self._budget, self._allowed_late_share)
         if unqueued_s + queued_s <= min(aim_s, self.target):
             return
         # Beneath a floor the governor's own choice cannot be seen, and may have risen with the load.
@@ -241,6 +244,10 @@ class Latency(Service):
             return "; the ceiling is open until the budget has recovered"
         if self.stands_aside:
             return "; a lower ceiling would save less than dvfsd's own work costs, so the band is open"
+        if not self._belief.tail.ready:
+            return "; the ceiling is open until enough requests have been counted"
         if self.level == self.levels.top.core:
             return "; no lower ceiling is worth it at this load"
+        if state is State.MISSED:
+            return "; the ceiling is set so that fewer will be from now on"
         return "; this is the cheapest ceiling that keeps within it"
