@@ -79,7 +79,8 @@ class Cycle:
     def step(self, now: float) -> float:
         """Returns the time of the next step."""
         if not self.pace.begin(now, self.config.interval_s):
-            return self.pace.now + self.config.interval_s
+            return self.pace.now + self.config.interval_s - self.pace.offset_s
+        now = self.pace.now
         if self.pace.review:
             self._declare(now)
         self.seen = seen = self._observe(now)
@@ -97,7 +98,7 @@ class Cycle:
         if self.pace.review:
             self._review_host(now)
         self._report(now)
-        return self._next_step()
+        return self._next_step() - self.pace.offset_s
 
     def reload(self, config: Config) -> None:
         """Switch configuration without giving the CPUs back. If it does not fit, nothing changes."""

@@ -1,8 +1,9 @@
 """dvfsd run"""
 
 import gc
+import resource
 import signal
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from dataclasses import replace
 from pathlib import Path
 
@@ -15,7 +16,7 @@ from dvfsd.core.logs import log
 from dvfsd.core.units import SIZE_BYTES, parse_address
 from dvfsd.daemon import Cycle
 from dvfsd.linux.rivals import running_rivals
-from dvfsd.linux.sysfs import Sysfs
+from dvfsd.linux.sysfs import MOST_DESCRIPTORS, Sysfs
 from dvfsd.service.client import socket_path
 from dvfsd.service.loop import Service
 from dvfsd.service.notify import Notifier
@@ -60,6 +61,7 @@ def command(
         config = find_config(root, config_path, scenario)
         return replace(config, listen=address) if listen else config
 
+    _raise_descriptor_limit()
     with ExitStack() as stack:
         signals = stack.enter_context(Signals((*STOPPING, signal.SIGHUP, signal.SIGTSTP), hang_up_reloads=True))
         config, backend = load(), make_backend(root, scenario, seed=seed, dry_run=dry_run)
@@ -80,6 +82,13 @@ def command(
         while set(service.run()) == {signal.SIGHUP}:
             service.reload(load)
     log.info("stopped" if harmless else "stopped, and what dvfsd changed is given back")
+
+
+def _raise_descriptor_limit() -> None:
+    """Container runtimes leave a soft limit of 1,024, and the counters of 256 CPUs need more than that."""
+    soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
+    with suppress(OSError, ValueError):
+        resource.setrlimit(resource.RLIMIT_NOFILE, (max(soft, min(hard, MOST_DESCRIPTORS)), hard))
 
 
 def _announce(root: Path, cycle: Cycle) -> None:

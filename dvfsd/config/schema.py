@@ -57,6 +57,7 @@ class Tenant:
     namespace: str | None = None
     pod: str | None = None
     request_cpus: float = field(default=0.0, repr=False)  # what a pod has asked the cluster for
+    is_running: bool = field(default=False, repr=False)  # its origin says so, and it must therefore have a cgroup
 
 
 @dataclass(frozen=True)

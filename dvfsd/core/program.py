@@ -61,6 +61,13 @@ class Usage(NamedTuple):
     quota_cpus: float = math.inf  # the CPU time that it may use each second
 
 
+class Overhead(NamedTuple):
+    """Each CPU's time in the last sample that was no program's."""
+
+    own_s: Array  # dvfsd's
+    interrupts_s: Array  # hard and soft
+
+
 class Watch(Protocol):
     @property
     def way(self) -> str:
@@ -82,5 +89,4 @@ class Programs(Protocol):
     def watch(self, place: Place, way: str) -> Watch:
         """On the present topology. `way` is one of WAYS, or TOTAL. Raises PresenceError."""
 
-    def overhead_s(self) -> Array:
-        """Each CPU's time in the last sample that was no program's: interrupts, and dvfsd itself."""
+    def overhead(self) -> Overhead: ...

@@ -113,6 +113,7 @@ class Counts(NamedTuple):
     instructions: Array
     cycles: Array
     misses: Array | None = None  # of the last cache, where they are counted
+    omits_guests: bool = False
 
 
 class CpuCounters(Protocol):

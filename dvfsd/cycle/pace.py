@@ -16,6 +16,7 @@ _RELEASED_S = 3.5
 class Pace:
     def __init__(self) -> None:
         self.now = self._review_at = -math.inf
+        self.offset_s = 0.0  # added to the caller's time, so that `now` never goes back
         self.steps = 0
         self.idle = self.review = self.went_back = False
         self._in_lull = False
@@ -23,9 +24,12 @@ class Pace:
 
     def begin(self, now: float, interval_s: float) -> bool:
         """False if it is too soon for another step, since utilisation over less than one tick means nothing."""
-        if 0 <= now - self.now < STAT_TICK_S * 0.999:
+        if 0 <= now + self.offset_s - self.now < STAT_TICK_S * 0.999:
             return False
-        self.went_back, self.now = now < self.now, now
+        self.went_back = now + self.offset_s < self.now
+        if self.went_back:
+            self.offset_s = self.now + interval_s - now
+        self.now = now = now + self.offset_s
         self.steps += 1
         self.review = now >= self._review_at or self.went_back
         if self.review:

@@ -84,6 +84,7 @@ class Waiting(NamedTuple):
     config: WorkloadConfig
     state: State
     reason: str
+    is_unfound: bool = False  # it is running, and could be on any CPU
 
 
 @dataclass(frozen=True)
@@ -108,6 +109,10 @@ class Workloads:
     @cached_property
     def programs(self) -> tuple[Workload, ...]:
         return tuple(workload for workload in self.running if workload.place)
+
+    @cached_property
+    def has_unfound(self) -> bool:
+        return any(waiting.is_unfound for waiting in self.waiting)
 
     @cached_property
     def party_rows(self) -> Array:

@@ -38,7 +38,8 @@ _JUMP_CHANCES = -np.diff(np.exp(-math.sqrt(2) * np.array([0.0, 0.5, 1.0, 1.5, 2.
 
 class Latency(Service):
     name = "latency"
-    target_type = DURATION_S
+    # "50m" is far more often a slip for milliseconds than a latency in minutes.
+    target_type = replace(DURATION_S, units={unit: size for unit, size in DURATION_S.units.items() if unit != "m"})
     options = {"quantile": (replace(FRACTION, least=0.5, most=0.9999, example="0.99"), 0.99)}  # noqa: RUF012
     reads = "histogram"
 

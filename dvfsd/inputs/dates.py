@@ -1,21 +1,22 @@
 """Dates and times as dashboards, spreadsheets and logs write them."""
 
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator
 from datetime import datetime
 from functools import cache
+from itertools import chain
 
 _MONTHS = {name: n for n, name in enumerate("JAN FEB MAR APR MAY JUN JUL AUG SEP OCT NOV DEC".split(), 1)}  # noqa: SIM905
 _DATE = re.compile(r"(\d{1,4}|[A-Z]{3,9})[-/. ]+(\d{1,2}|[A-Z]{3,9})[-/., ]+(\d{1,4})(?:$|[T:,\s]+(.*))")
 _TIME = re.compile(r"(\d{1,2})(:\d\d(?::\d\d(?:[.,]\d+)?)?)\s*([AP]M)?\s*(?:(UTC|GMT|Z)?\s*([-+][\d:]+)?)")
 
 
-def moment_parser(cells: Sequence[str]) -> Callable[[str], datetime]:
+def moment_parser(cells: Iterator[str]) -> Callable[[str], datetime]:
     """For one column, since only the whole of it shows whether the day or the month comes first."""
     try:
-        datetime.fromisoformat(cells[0].upper())
+        datetime.fromisoformat((first_cell := next(cells)).upper())
     except ValueError:
-        day_first = _day_first(cells)
+        day_first = _day_first(chain([first_cell], cells))
     else:
         return lambda cell: datetime.fromisoformat(cell.upper())
 
@@ -47,7 +48,7 @@ def _iso_time(text: str) -> str:
     return f"{hour_of_day:02}{rest}{offset or ('Z' if zone else '')}"
 
 
-def _day_first(cells: Sequence[str]) -> bool:
+def _day_first(cells: Iterator[str]) -> bool:
     starts = (re.match(r"(\d{1,2})([-/.])(\d{1,2})[-/.]", start) for start in {cell[:6] for cell in cells})
     dates = {(int(match[1]), int(match[3]), match[2]) for match in starts if match}
     if any(first > 12 or mark == "." for first, _, mark in dates):

@@ -3,8 +3,10 @@
 import csv
 import math
 import re
-from collections.abc import Collection, Mapping
-from itertools import islice
+from array import array
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from functools import lru_cache
+from itertools import chain, compress, islice
 from pathlib import Path
 
 from dvfsd.core.errors import ConfigError
@@ -15,6 +17,8 @@ from dvfsd.inputs.text import read_text
 MOST_BYTES = 64 * 2**20
 _MOST_TITLE_LINES = 50
 _QUICK_LINE = 4096
+_CHUNK_ROWS = _MOST_REMEMBERED = 4096
+_ONE_DIGIT = str.maketrans("23456789", "11111111")
 # How programs write a sample that was not taken.
 _GAPS = frozenset(("", "nan", "null", "none", "na", "n/a", "#n/a", "undefined", "-"))
 
@@ -24,20 +28,37 @@ def frequency_columns(*names: str) -> dict[str, str]:
     return {f"{name}_{unit}".strip("_"): unit for name in names for unit in ("", *FREQUENCY_KHZ.units)}
 
 
+class _Cells:
+    """One column. It is kept in long strings, since millions of short ones take ten times the memory."""
+
+    def __init__(self) -> None:
+        self._joined: list[str] = []
+        self._newest: list[str] = []
+
+    def append(self, cell: str) -> None:
+        self._newest.append(cell)
+        if len(self._newest) == _CHUNK_ROWS:
+            self._joined.append("\n".join(self._newest))
+            self._newest = []
+
+    def __iter__(self) -> Iterator[str]:
+        return chain(chain.from_iterable(chunk.split("\n") for chunk in self._joined), self._newest)
+
+
 class Sheet:
     """The rows below the first line that names one of `key_columns` among two or more columns."""
 
     def __init__(self, path: Path, key_columns: Collection[str], example_header: str) -> None:
         self._path = path
-        lines = read_text(path, MOST_BYTES, numbers_only=True).split("\n")
-        for number, line in enumerate(lines[:_MOST_TITLE_LINES], 1):
+        text = read_text(path, MOST_BYTES, numbers_only=True)
+        lines = enumerate((match[1] for match in re.finditer(r"([^\n]*)(?:\n|$)", text)), 1)
+        for number, line in islice(lines, _MOST_TITLE_LINES):
             for self._delimiter in ",;\t|":
                 self.columns = [
                     re.sub(r"[\W_]+", "_", cell.lower()).strip("_") for cell in self._split(number, line)
                 ]
                 if sum(map(bool, self.columns)) > 1 and not set(key_columns).isdisjoint(self.columns):
-                    self.rows = self._rows_below(number, lines)
-                    self._units = self._take_units()
+                    self._take_rows(self._rows_below(line, lines))
                     return
         raise self.error(None, f"no header was found; put {example_header} on a line above the numbers")
 
@@ -54,8 +75,9 @@ class Sheet:
     def drop_gaps(self, *columns: str) -> None:
         """Leaves out the rows in which any of these was not measured."""
         for index in map(self.columns.index, columns):
-            self.rows = [row for row in self.rows if row[1][index].lower() not in _GAPS]
-        if not self.rows:
+            kept = [cell.lower() not in _GAPS for cell in self._cells[index]]
+            self._store(compress(zip(self.lines, zip(*self._cells, strict=True), strict=True), kept))
+        if not self.lines:
             raise self.error(None, f"{' or '.join(columns)} is empty in every row; fill it in")
 
     def is_numeric(self, column: str) -> bool:
@@ -64,9 +86,9 @@ class Sheet:
         parts = [split_unit(cell) for cell in islice(samples, 10)]
         return bool(parts) and all(part and part[1] in ("", "%") and part[0].count(".") < 3 for part in parts)
 
-    def cells(self, column: str) -> list[tuple[int, str]]:
-        index = self.columns.index(column)
-        return [(line, row[index]) for line, row in self.rows]
+    def cells(self, column: str) -> Iterator[tuple[int, str]]:
+        """Each with the number of its line."""
+        return zip(self.lines, self._cells[self.columns.index(column)], strict=True)
 
     def numbers(
         self,
@@ -76,7 +98,7 @@ class Sheet:
         *,
         optional: bool = False,
         free_unit: bool = False,
-    ) -> list[float]:
+    ) -> Sequence[float]:
         """A column in its base unit. Cells without a unit are in `bare_unit`, if there is one. Gaps are NaN."""
         if (unit := self._units.get(column)) and unit in units:
             bare_unit = unit
@@ -89,29 +111,24 @@ class Sheet:
         if plain := self._plain_numbers(column, units):
             return plain
         mark = self._decimal_mark([column]) or self._decimal_mark(self.columns)
-        values, cells = dict[str, float](), self.cells(column)
-        for line, cell in cells:
+        values, number = array("d"), lru_cache(_MOST_REMEMBERED)(lambda cell: self._number(cell, units, mark))
+        for line, cell in self.cells(column):
             try:
-                if cell not in values:
-                    values[cell] = (
-                        math.nan if optional and cell.lower() in _GAPS else self._number(cell, units, mark)
-                    )
+                values.append(math.nan if optional and cell.lower() in _GAPS else number(cell))
             except ValueError as error:
                 raise self.error(line, f"{column} {cell!r} {error}") from error
-        return [values[cell] for _, cell in cells]
+        return values
 
-    def _plain_numbers(self, column: str, units: Mapping[str, float]) -> list[float]:
+    def _plain_numbers(self, column: str, units: Mapping[str, float]) -> Sequence[float]:
         """A quick way through a long column of bare numbers, where a point can only mark decimals."""
-        index = self.columns.index(column)
-        cells = [row[index] for _, row in self.rows]
-        joined = "\n".join(cells)
-        if "" not in units or re.search(r"[^0-9.eE+\n-]", joined):
+        cells = self._cells[self.columns.index(column)]
+        if "" not in units or any(map(re.compile(r"[^0-9.eE+-]").search, cells)):
             return []
         # A point that could mark thousands is for the careful way to judge, unless another cell settles it.
-        if "." in joined and all(THOUSANDS.fullmatch(cell) for cell in cells if "." in cell):
+        if any("." in cell for cell in cells) and all(THOUSANDS.fullmatch(cell) for cell in cells if "." in cell):
             return []
         try:
-            values = [float(cell) * units[""] for cell in cells]
+            values = array("d", (float(cell) * units[""] for cell in cells))
         except ValueError:
             return []
         return values if math.isfinite(sum(values)) else []
@@ -125,37 +142,44 @@ class Sheet:
             raise self.error(number, f"this is not CSV text ({error})") from error
         return [cell.strip() for cell in cells]
 
-    def _rows_below(self, header: int, lines: list[str]) -> list[tuple[int, list[str]]]:
+    def _rows_below(self, header: str, lines: Iterator[tuple[int, str]]) -> Iterator[tuple[int, list[str]]]:
         width = max(index for index, name in enumerate(self.columns, 1) if name)
-        rows = []
-        for number, line in enumerate(lines[header:], header + 1):
+        for number, line in lines:
             cells = self._split(number, line)
-            if not any(cells) or cells[0].startswith("#") or line == lines[header - 1]:
+            if not any(cells) or cells[0].startswith("#") or line == header:
                 continue
             if any(cells[width:]):
                 raise self.error(number, "more cells than the header has; quote or replace any decimal commas")
-            rows.append((number, cells + [""] * (len(self.columns) - len(cells))))
-        if not rows:
-            raise self.error(None, "there are no rows below the header")
-        return rows
+            yield number, cells + [""] * (len(self.columns) - len(cells))
 
-    def _take_units(self) -> dict[str, str]:
-        """By column, if the first row gives them and no number."""
-        cells = [re.sub(r"^[(\[]|[)\]]$|\s", "", cell).lower() for cell in self.rows[0][1]]
-        if len(self.rows) < 2 or any(re.search(r"\d", cell.removeprefix("1/")) for cell in cells):
-            return {}
-        del self.rows[0]
-        return {
-            column: cell.removeprefix("1")
-            for column, cell in zip(self.columns, cells, strict=False)
-            if cell not in _GAPS
-        }
+    def _take_rows(self, rows: Iterator[tuple[int, list[str]]]) -> None:
+        """The first may give each column's unit, and no number."""
+        if not (head := list(islice(rows, 2))):
+            raise self.error(None, "there are no rows below the header")
+        units = [re.sub(r"^[(\[]|[)\]]$|\s", "", cell).lower() for cell in head[0][1]]
+        self._units: dict[str, str] = {}
+        if len(head) > 1 and not any(re.search(r"\d", unit.removeprefix("1/")) for unit in units):
+            given = zip(self.columns, units, strict=False)
+            self._units = {column: unit.removeprefix("1") for column, unit in given if unit not in _GAPS}
+            del head[0]
+        self._store(chain(head, rows))
+
+    def _store(self, rows: Iterator[tuple[int, Sequence[str]]]) -> None:
+        lines, columns = array("I"), [_Cells() for _ in self.columns]
+        for line, cells in rows:
+            lines.append(line)
+            for column, cell in zip(columns, cells, strict=False):
+                column.append(cell)
+        self.lines: Sequence[int] = lines  # the number of each row's line
+        self._cells: list[_Cells] = columns
 
     def _decimal_mark(self, columns: list[str]) -> str | None:
         """The mark that the cells which leave no doubt agree on."""
         marks = set()
         for column in columns:
-            for cell in {cell for _, cell in self.cells(column) if "." in cell or "," in cell}:
+            marked = (cell for _, cell in self.cells(column) if "." in cell or "," in cell)
+            # Cells that differ only in their digits say the same, unless the first digit is a 0.
+            for cell in {cell.translate(_ONE_DIGIT) for cell in marked}:
                 digits, unit = split_unit(cell) or ("", "")
                 found = re.sub(r"[^.,]", "", digits)
                 if found and not THOUSANDS.fullmatch(digits) and not re.search(r"\d", unit):

@@ -47,7 +47,7 @@ def read_surface(path: Path) -> Surface:
     work = sheet.numbers(rate, RATE_PER_S.units) if rate else sheet.numbers(time or "", DURATION_S.units, "s")
     watts = sheet.numbers(power, WATTS.units, "w")
     points: dict[tuple[float, float], Point] = {}
-    for (line, _), f, u, amount, drawn in zip(sheet.rows, khz, uncore, work, watts, strict=True):
+    for line, f, u, amount, drawn in zip(sheet.lines, khz, uncore, work, watts, strict=True):
         if not f or amount <= 0 or not 0 < drawn <= WATTS.most:
             raise sheet.error(line, "the frequency, the rate or time, and the watts must all be above 0")
         if (f, u) in points:
@@ -85,7 +85,7 @@ def surface_of(points: Iterable[Point]) -> Surface:
 
 def _frequencies(sheet: Sheet, names: dict[str, str]) -> list[float]:
     if not (column := sheet.find(names)):
-        return [0.0] * len(sheet.rows)
+        return [0.0] * len(sheet.lines)
     numbers = sheet.numbers(column, FREQUENCY_KHZ.units, names[column], optional=True)
     values = [0.0 if math.isnan(khz) else khz for khz in numbers]
     for (line, cell), khz in zip(sheet.cells(column), values, strict=True):

@@ -1,9 +1,12 @@
 """Other programs that set the frequency."""
 
+import re
 from pathlib import PurePath
 
 from dvfsd.linux.sysfs import Sysfs
 
+# The last is where a node without a file of its own keeps the controller's.
+_SLURM_CONFIGURATIONS = ("etc/slurm/slurm.conf", "usr/local/etc/slurm.conf", "run/slurm/conf/slurm.conf")
 _REMEDIES = {
     "tuned": "use a profile without the [cpu] plugin, or: systemctl disable --now tuned",
     "tlp": "unset CPU_SCALING_* and CPU_ENERGY_PERF_POLICY_* in /etc/tlp.conf",
@@ -38,3 +41,18 @@ def running_rivals(sysfs: Sysfs) -> dict[str, str]:
         # A script's name follows its interpreter and the interpreter's flags.
         names.add(next((word for word in words if not word.startswith(("python", "-"))), ""))
     return {name: remedy for name, remedy in _REMEDIES.items() if name in names}
+
+
+def slurm_conflicts(sysfs: Sysfs) -> list[tuple[str, str]]:
+    """Where Slurm's own control of the frequency clashes with dvfsd's: each cause, with its remedy."""
+    if not (text := "\n".join(filter(None, map(sysfs.read, _SLURM_CONFIGURATIONS)))):
+        return []
+    conflicts = [
+        (
+            "slurmd takes the ceiling that it finds at a start or a reconfigure for the hardware's top step",
+            "if jobs use --cpu-freq, stop dvfsd while slurmd starts or `scontrol reconfigure` runs",
+        )
+    ]
+    if default := re.search(r"(?im)^[^#\n]*\bCpuFreqDef\s*=\s*(\w+)", text):
+        conflicts.append((f"CpuFreqDef={default[1]} overrules every job's goal", "remove it from slurm.conf"))
+    return conflicts

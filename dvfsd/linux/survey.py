@@ -16,7 +16,7 @@ from dvfsd.linux.knobs.steered import Steered
 from dvfsd.linux.knobs.steering import Steering
 from dvfsd.linux.policies import Found, discover, may_boost, why_no_cpufreq
 from dvfsd.linux.programs.cgroups import VERSION_1, Cgroups
-from dvfsd.linux.rivals import running_rivals
+from dvfsd.linux.rivals import running_rivals, slurm_conflicts
 from dvfsd.linux.scheduler.obstacles import no_clamps_on_host, no_pools_on_host
 from dvfsd.linux.scheduler.opt_in import OPT_IN, protects_cgroups
 from dvfsd.linux.sensors.busy_clock import find_counters
@@ -78,6 +78,7 @@ def survey(root: Path, sensors: Sensors) -> Survey:
         _temperature(sysfs, sensors),
         Check("battery", True, "present" if system_batteries(sysfs) else "none, so on_battery never applies"),
         *_rivals(sysfs),
+        *(Check("slurm", False, *each) for each in slurm_conflicts(sysfs)),
     ]
     return Survey(rows, checks)
 

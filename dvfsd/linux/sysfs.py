@@ -9,6 +9,7 @@ from pathlib import Path
 from dvfsd.core.errors import KernelFileError, reason
 
 CPU, CGROUP = "sys/devices/system/cpu", "sys/fs/cgroup"
+MOST_DESCRIPTORS = 2**16
 _PAGE_BYTES, _MOST_BYTES = 4096, 2**18
 
 
@@ -17,7 +18,9 @@ class Sysfs:
         self.root = root.absolute()
         self._prefix = os.path.join(self.root, "")
         # Most descriptors are left for perf counters, sources and clients.
-        self.spare_descriptors = max(min(resource.getrlimit(resource.RLIMIT_NOFILE)[0], 2**16) - 256, 0) // 3
+        self.spare_descriptors = (
+            max(min(resource.getrlimit(resource.RLIMIT_NOFILE)[0], MOST_DESCRIPTORS) - 256, 0) // 3
+        )
 
     @cached_property
     def is_this_host(self) -> bool:

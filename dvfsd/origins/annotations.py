@@ -30,6 +30,8 @@ class PodGoal(NamedTuple):
 def pod_goal(pod: Message, rules: Tenancy, inbox: Inbox, *, allows_loopback: bool) -> PodGoal:
     """Raises ConfigError, in words for the pod's owner."""
     given: dict[str, str] = pod["annotations"]
+    if misplaced := pod["misplaced"]:
+        raise ConfigError(f"{misplaced} is not read; write it as an annotation that begins with {PREFIX}")
     for key, value in given.items():
         if key not in (known := (*KEYS, *_PAGE_KEYS)):
             raise ConfigError(f"{PREFIX}{key} is not known; {suggestion(key, known)}")
@@ -44,7 +46,9 @@ def pod_goal(pod: Message, rules: Tenancy, inbox: Inbox, *, allows_loopback: boo
         source = replace(aim.source, location="its page", metric=_metric(given), poll_s=POLL_S)
         aim, page = replace(aim, source=source), _page(pod, source, allows_loopback)
     program = Name("pod", _cgroup_id(pod))
-    tenant = Tenant("kubernetes", program, None, pod["namespace"], pod["name"], pod["request_cpus"])
+    tenant = Tenant(
+        "kubernetes", program, None, pod["namespace"], pod["name"], pod["request_cpus"], pod["is_running"]
+    )
     name = f"pod/{pod['namespace']}/{pod['name']}"
     return PodGoal(WorkloadConfig(name, aim, priority=pod["priority"], tenant=tenant), page)
 

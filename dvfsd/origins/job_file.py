@@ -13,11 +13,14 @@ from dvfsd.config.tenancy import job_goal_keys
 from dvfsd.core.errors import ConfigError
 from dvfsd.core.storage import read_regular
 from dvfsd.goals import GoalSpec
+from dvfsd.inputs.document import plain_spaces
 from dvfsd.origins.stated import stated_aim
 
 _MOST_COMMENT_BYTES = 4096
 # As in "nightly; dvfsd=slowdown:2,5 %".
 _STATED = re.compile(r"""(?i)(?<![\w-])dvfsd\s*=\s*["']?((?:\d,\d(?: %)?|\d %|: |[^\s,;"'])*)""")
+# As in "dvfsd:off" or "dvfsd slowdown 5%".
+_MEANT = re.compile(r"""(?i)(?<![\w-])-*dvfsd(?:[\s:/._"'-]+(?:goal|off|none|demand|slowdown)\b|:\S)""")
 # With no tolerance the band stays open, whatever else would cover the job's CPUs.
 FULL_SPEED = Aim(GoalSpec("demand", None, {"tolerance": 0.0}))
 
@@ -47,7 +50,9 @@ def job_aim(comment: bytes, rules: Tenancy) -> tuple[Aim | None, str]:
     """With where it was stated. The comment may hold other words too. Raises ConfigError."""
     if len(comment) > _MOST_COMMENT_BYTES:
         raise ConfigError(f"the comment is longer than {_MOST_COMMENT_BYTES} bytes")
-    stated = _STATED.findall(comment.decode(errors="replace"))
+    text = plain_spaces(comment.decode(errors="replace"))
+    if not (stated := _STATED.findall(text)) and _MEANT.search(text):
+        raise ConfigError("the comment seems to state a goal, but lacks the = sign; write it like dvfsd=off")
     if not stated:
         return rules.default, "default"
     if len(stated) > 1:

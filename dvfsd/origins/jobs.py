@@ -11,10 +11,11 @@ from datetime import UTC, datetime
 from pathlib import Path
 
 from dvfsd.config import Aim, Tenancy, Tenant, WorkloadConfig
-from dvfsd.core.errors import ConfigError, reason
+from dvfsd.core.errors import ConfigError, PresenceError, reason
 from dvfsd.core.logs import log, printable
 from dvfsd.core.program import ALL_JOBS, Name
 from dvfsd.core.readings import LEAST_COUNTED_BUSY
+from dvfsd.cycle.workload import Workload
 from dvfsd.daemon import Cycle
 from dvfsd.goals import State
 from dvfsd.origins.job_file import FULL_SPEED, JobFile, job_aim, read_job_file
@@ -45,11 +46,16 @@ class _Job:
     def name(self) -> str:
         return f"job/{self.number}"
 
+    @property
+    def program(self) -> Name:
+        return Name("job", f"job_{self.number} {self.file.sluid}")
+
 
 class Jobs:
     def __init__(self, cycle: Cycle, root: Path, rules: Tenancy) -> None:
         self._cycle, self._root, self._rules, self._folder = cycle, root, rules, root / FOLDER
         self._jobs: dict[str, _Job | None] = {}  # oldest first. None if its file is of no use
+        self._unwritten: dict[str, dict[str, object]] = {}  # the lines of jobs that have ended, by id
         self._widest: dict[int, tuple[float, float]] = {}  # each policy's range while there have been jobs
         self._reviewed_at: float | None = None
         # A daemon that only looks on must leave the files for the one that steers.
@@ -76,8 +82,10 @@ class Jobs:
         except OSError:
             names = set()
         ended = sorted(name.removesuffix(_ENDED) for name in names if name.endswith(_ENDED))
-        for number in ended[:_AT_ONCE] if self._owns else ():
-            self._end(number)
+        if self._owns:
+            for number in [number for number in ended if number not in self._unwritten][:_AT_ONCE]:
+                self._end(number)
+            self._write_lines()
         for number in self._jobs.keys() - names - set(ended if self._owns else ()):
             del self._jobs[number]
         new = (name for name in names - self._jobs.keys() - set(ended) if name.isdigit())
@@ -87,6 +95,7 @@ class Jobs:
 
     def close(self) -> None:
         self._cycle.backend.problems.forget("state", "Slurm")
+        self._cycle.reporter.lent_cpus = frozenset()
         with suppress(OSError):
             if self._owns:
                 (self._folder / WATCHED).unlink()
@@ -115,17 +124,31 @@ class Jobs:
         covered = any(workload.covers_the_rest for workload in present.running)
         left_out = {each.config.name for each in present.waiting if each.state is State.NO_DATA}
         followed = [job for job in self._jobs.values() if job and (job.aim or (job.stated_in and not covered))]
-        for job in sorted(followed, key=lambda job: not job.aim):
+        absent = self._absent(followed)
+        for job in sorted(followed, key=lambda job: (job.number in absent, not job.aim)):
             counts[job.file.uid] += 1
             if counts[job.file.uid] <= self._rules.most_each:
-                tenant = Tenant("slurm", Name("job", f"job_{job.number} {job.file.sluid}"), job.file.uid)
+                tenant = Tenant("slurm", job.program, job.file.uid)
                 aim = FULL_SPEED if job.overruled_on or not job.aim else job.aim
                 workloads.append(WorkloadConfig(job.name, aim, tenant=tenant))
-            elif job.aim:
+            elif job.aim and job.number not in absent:
                 left_out.add(job.name)
                 job.mistake = too_many(self._rules, "the user")
         unprotected = covered and any(job.name in left_out for job in followed)
         return [_OTHER_JOBS, *workloads] if unprotected else workloads
+
+    def _absent(self, jobs: list[_Job]) -> set[str]:
+        """Of users who are over their limit, the jobs with no process here, as when an epilog never ran."""
+        counts, find, absent = (
+            Counter(job.file.uid for job in jobs),
+            self._cycle.backend.programs.finder(),
+            set[str](),
+        )
+        for job in (job for job in jobs if counts[job.file.uid] > self._rules.most_each):
+            with suppress(PresenceError):
+                if not find(job.program):
+                    absent.add(job.number)
+        return absent
 
     def _account(self, now: float) -> None:
         seconds, self._reviewed_at = (now - self._reviewed_at if self._reviewed_at else 0.0), now
@@ -143,6 +166,12 @@ class Jobs:
             if (lost_s := standing.lost_s) is not None:
                 job.lost_s = (job.lost_s or 0.0) + lost_s - (job.goal_lost_s if lost_s >= job.goal_lost_s else 0.0)
             job.goal_lost_s = lost_s or 0.0
+        self._cycle.reporter.lent_cpus = self._lent_cpus(running)
+
+    def _lent_cpus(self, running: dict[str, Workload]) -> frozenset[int]:
+        """Those of the jobs whose frequency Slurm has set. A step may set it on CPUs that it leaves idle, too."""
+        overruled = (job for job in self._jobs.values() if job and job.overruled_on and job.name in running)
+        return frozenset[int]().union(*(place.cpus for job in overruled if (place := running[job.name].place)))
 
     def _narrowed(self) -> frozenset[int]:
         """The CPUs whose frequency someone else has set since the jobs began, as a step's --cpu-freq does."""
@@ -158,14 +187,21 @@ class Jobs:
 
     def _end(self, number: str) -> None:
         path = self._folder / f"{number}{_ENDED}"
-        job = self._jobs[number] if number in self._jobs else self._load(number, path)
+        job = self._jobs.pop(number) if number in self._jobs else self._load(number, path)
         with suppress(OSError):
             if job and (job.stated_in or job.mistake):
-                facts = self._facts(job, min(path.stat().st_ctime, time.time()))
-                if not append_line(self._root, facts, self._cycle.backend.problems):
-                    return
-            self._jobs.pop(number, None)
-            path.unlink()
+                self._unwritten[number] = self._facts(job, min(path.stat().st_ctime, time.time()))
+            else:
+                path.unlink()
+
+    def _write_lines(self) -> None:
+        """A job's file stays until its line is written, so that not even a restart loses the job."""
+        for number, facts in list(self._unwritten.items())[:_AT_ONCE]:
+            if not append_line(self._root, facts, self._cycle.backend.problems):
+                return
+            del self._unwritten[number]
+            with suppress(OSError):
+                (self._folder / f"{number}{_ENDED}").unlink()
 
     def _facts(self, job: _Job, ended_at: float) -> dict[str, object]:
         ledger, goal = self._cycle.reporter.ledger, job.aim.goal if job.aim and job.aim is not FULL_SPEED else None

@@ -6,9 +6,11 @@ It tells of each pod on the node that has one of dvfsd's annotations, and posts 
 import json
 import logging
 import random
+import re
 import sys
 import threading
 import time
+from collections.abc import Mapping
 from contextlib import closing
 from datetime import UTC, datetime
 from pathlib import Path
@@ -17,10 +19,17 @@ from typing import Any
 from dvfsd.origins.helper import Message, requests, tell
 
 PREFIX = "dvfsd/"
+# As in dvfsd.io/goal or dvfsd-target.
+_MEANT = re.compile(r"(?i)(.*[./])?dvfsd\b.*\b(goal|target)")
 # One more than any pod may have, so that too many, or too long a value, can still be refused.
 _MOST_ANNOTATIONS, _MOST_CHARACTERS = 9, 257
 _WATCH_S, _REQUEST_S, _FIRST_REST_S, _LONGEST_REST_S = 60, 10, 1.0, 16.0
 _PAGE_OF_PODS = 50
+_LONGEST_RETRY_AFTER_S = 300
+# The resource version is older than any that the server has, or newer, as after a restore from a backup.
+_EXPIRED, _UNKNOWN_VERSION = 410, 504
+# Asks for a list from the server's cache, which spares etcd.
+_ANY_VERSION = "0"
 _ACCOUNT = "var/run/secrets/kubernetes.io/serviceaccount"
 _REMEDIES = {
     401: "it refuses the token",
@@ -33,7 +42,11 @@ def summary(pod: dict[str, Any]) -> Message | None:
     metadata, spec, status = (pod.get(part) or {} for part in ("metadata", "spec", "status"))
     annotations = metadata.get("annotations") or {}
     ours = sorted(key for key in annotations if key.startswith(PREFIX))[:_MOST_ANNOTATIONS]
-    if not ours or status.get("phase") in ("Succeeded", "Failed"):
+    misplaced = [key for key in annotations if _MEANT.fullmatch(key) and not key.startswith(PREFIX)]
+    misplaced += [f"the label {key}" for key in metadata.get("labels") or {} if _MEANT.fullmatch(key)]
+    # A pod whose goal is stated rightly may have such keys for other ends.
+    misplaced = [] if f"{PREFIX}goal" in ours else misplaced
+    if not (ours or misplaced) or status.get("phase") in ("Succeeded", "Failed"):
         return None
     containers = [*spec.get("containers", ()), *spec.get("initContainers", ())]
     ports = {port.get("name"): port["containerPort"] for each in containers for port in each.get("ports", ())}
@@ -42,6 +55,8 @@ def summary(pod: dict[str, Any]) -> Message | None:
         "namespace": metadata["namespace"],
         "name": metadata["name"],
         "annotations": {key.removeprefix(PREFIX): annotations[key][:_MOST_CHARACTERS] for key in ours},
+        "misplaced": min(misplaced, default="")[:_MOST_CHARACTERS],
+        "is_running": status.get("phase") == "Running" and not metadata.get("deletionTimestamp"),
         "named_port": ports.get(annotations.get(f"{PREFIX}port", "").strip()),
         "static_hash": annotations.get("kubernetes.io/config.mirror", "")[:_MOST_CHARACTERS],
         "priority": spec.get("priority", 0),
@@ -64,27 +79,38 @@ class Cluster:
     def __init__(self, root: Path, node: str, kubeconfig: str) -> None:
         self._root, self._node, self._kubeconfig = root, node, kubeconfig
         self._told: dict[str, Message] = {}
+        self._version, self._is_watching = _ANY_VERSION, False  # the resource version of what has been told
 
     def follow(self) -> None:
         """For ever. The pods that were told of stay as they are while the server is away."""
-        version, rest_s = "", _FIRST_REST_S
+        rest_s, must_list = _FIRST_REST_S, True
         while True:
-            began = time.monotonic()
+            began, retry_after_s, failed = time.monotonic(), 0.0, False
             try:
-                version = self._watch(version or self._list())
+                if must_list:
+                    self._list()
+                    must_list = False
+                self._watch()
             except Exception as error:
-                version = ""
-                # 410 means only that the watch is too old to go on with.
-                if getattr(error, "status", None) != 410:
+                status, retry_after_s, failed = getattr(error, "status", None), _retry_after_s(error), True
+                if status in (_EXPIRED, _UNKNOWN_VERSION):
+                    # A list may be no older than what is known. If the server cannot give one, etcd is asked.
+                    self._version, must_list = "" if must_list else self._version, True
+                if status != _EXPIRED:
                     tell({"fault": _explained(error)})
-            # Nodes must not all come back at the same moment.
-            rest_s = _FIRST_REST_S if time.monotonic() - began > _LONGEST_REST_S else rest_s
-            time.sleep(max(began + rest_s * random.uniform(0.5, 1.0) - time.monotonic(), 0.0))
-            rest_s = min(2 * rest_s, _LONGEST_REST_S)
+            lasted = time.monotonic() - began > _LONGEST_REST_S
+            rest_s = _FIRST_REST_S if lasted and self._is_watching else rest_s
+            self._is_watching = False
+            if failed or not lasted:
+                # Every node sees an error at the same moment, and they must not all come back at one too.
+                time.sleep(retry_after_s + rest_s * random.uniform(0.5, 1.0))
+                rest_s = min(2 * rest_s, _LONGEST_REST_S)
 
     def post(self, event: Message) -> None:
         now = datetime.now(UTC).strftime("%Y-%m-%dT%H:%M:%SZ")
-        about = {key: event[key] for key in ("namespace", "name", "uid")}
+        # A static pod's Events go by the kubelet's own uid for it.
+        uid = event["static_hash"] or event["uid"]
+        about = {"namespace": event["namespace"], "name": event["name"], "uid": uid}
         body = {
             "metadata": {"generateName": f"{event['name'][:200].rstrip('.-')}-"},
             "involvedObject": {"apiVersion": "v1", "kind": "Pod", **about},
@@ -112,7 +138,8 @@ class Cluster:
         else:
             files = (str(self._root / _ACCOUNT / name) for name in ("token", "ca.crt"))
             config.incluster_config.InClusterConfigLoader(*files).load_and_set(settings)
-        settings.retries = 0
+        # With a number here, urllib3 would take a reply with Retry-After for a failure to connect.
+        settings.retries = False
         return client.CoreV1Api(client.ApiClient(settings))
 
     def _ask(self, **options: object) -> Any:
@@ -121,11 +148,11 @@ class Cluster:
             field_selector=f"spec.nodeName={self._node}", _preload_content=False, **options
         )
         if reply.status != 200:
-            raise _RefusalError(reply.status)
+            raise _RefusalError(reply.status, reply.headers)
         return closing(reply)
 
-    def _list(self) -> str:
-        uids, more = set[str](), dict[str, str]()
+    def _list(self) -> None:
+        uids, more = set[str](), {"resource_version": self._version} if self._version else {}
         while True:
             with self._ask(limit=_PAGE_OF_PODS, _request_timeout=_REQUEST_S, **more) as reply:
                 page = json.loads(reply.data)
@@ -138,24 +165,26 @@ class Cluster:
         for uid in self._told.keys() - uids:
             self._note(uid, None)
         tell({"listed": list(self._told), "on_node": len(uids)})
-        return str(page["metadata"]["resourceVersion"])
+        self._version = str(page["metadata"]["resourceVersion"])
 
-    def _watch(self, version: str) -> str:
-        """Until the server ends it. Returns the version to go on from."""
+    def _watch(self) -> None:
+        """Until the server ends it."""
         from kubernetes.watch.watch import iter_resp_lines
 
         options = {"watch": True, "allow_watch_bookmarks": True, "timeout_seconds": _WATCH_S}
         with self._ask(
-            resource_version=version, _request_timeout=(_REQUEST_S, _WATCH_S + _REQUEST_S), **options
+            resource_version=self._version, _request_timeout=(_REQUEST_S, _WATCH_S + _REQUEST_S), **options
         ) as reply:
+            self._is_watching = True
+            tell({"fault": ""})
             for change in map(json.loads, filter(None, iter_resp_lines(reply))):
                 kind, pod = change["type"], change["object"]
                 if kind == "ERROR":
-                    raise _RefusalError(pod.get("code"))
-                version = pod["metadata"]["resourceVersion"]
+                    wait = (pod.get("details") or {}).get("retryAfterSeconds")
+                    raise _RefusalError(pod.get("code"), {"Retry-After": wait})
+                self._version = pod["metadata"]["resourceVersion"]
                 if kind != "BOOKMARK":
                     self._note(pod["metadata"]["uid"], None if kind == "DELETED" else summary(pod))
-        return version
 
     def _note(self, uid: str, pod: Message | None) -> None:
         if pod == self._told.get(uid):
@@ -168,8 +197,13 @@ class Cluster:
 
 
 class _RefusalError(Exception):
-    def __init__(self, status: int) -> None:
-        self.status = status
+    def __init__(self, status: int, headers: Mapping[str, object]) -> None:
+        self.status, self.headers = status, headers
+
+
+def _retry_after_s(error: Exception) -> float:
+    seconds = str((getattr(error, "headers", None) or {}).get("Retry-After"))
+    return min(int(seconds), _LONGEST_RETRY_AFTER_S) if seconds.isdecimal() else 0.0
 
 
 def _explained(error: Exception) -> str:

@@ -1,8 +1,13 @@
 """The helper that reads pods' pages. Each pod, and each namespace, has a share of its time and no more.
 
+A namespace has two lanes, each with its own time and connections. Every page is first tried in the quick one,
+which has tight limits. One that passes them goes to the slow lane, and so cannot keep a healthy page waiting.
+
 Threads only wait for the network. The main thread parses, since only there can a timer stop a pattern.
 """
 
+import math
+import operator
 import os
 import queue
 import signal
@@ -24,13 +29,24 @@ from dvfsd.sources.selector import Selector
 
 POLL_S, TIMEOUT_S = 2.0, 3.0
 MOST_BYTES, MOST_SERIES, MOST_CPU_S = 4 * 2**20, 4096, 0.25
-# Shares of one CPU, and how much of its share a namespace may save up.
-_POD_SHARE, _NAMESPACE_SHARE, _BURST_S = 0.02, 0.1, 0.5
-_AT_ONCE = 8  # for each namespace
+# Shares of one CPU, and how much of its share a lane may save up.
+_POD_SHARE, _LANE_SHARE, _BURST_S = 0.02, 0.1, 0.5
+_AT_ONCE = 8  # for each lane
+
+
+class _Limits(NamedTuple):
+    timeout_s: float
+    most_bytes: int
+    most_cpu_s: float
+
+
+_QUICK, _SLOW = _Limits(0.5, 2**18, 0.04), _Limits(TIMEOUT_S, MOST_BYTES, MOST_CPU_S)
+_Lane = tuple[str, _Limits]  # of a namespace
 
 
 class _Fetched(NamedTuple):
     page: "Page"
+    took_s: float
     body: bytes | SourceError
     taken_at: float
     cpu_s: float
@@ -39,8 +55,13 @@ class _Fetched(NamedTuple):
 class Page:
     def __init__(self, number: int, request: Message) -> None:
         self.number, self.namespace, self.spec = number, request["namespace"], SourceSpec(**request["spec"])
-        self.due = 0.0
+        self.due, self.limits = 0.0, _QUICK
+        self.cpu_s = 0.0  # that its last reading took
         self._begin()
+
+    @property
+    def lane(self) -> _Lane:
+        return self.namespace, self.limits
 
     def _begin(self) -> None:
         self._meaning, self._series = Meaning(self.spec), set[Series]()
@@ -50,21 +71,22 @@ class Page:
         chunks = fetch(
             self.spec.location,
             Access(),
-            TIMEOUT_S,
-            most_bytes=MOST_BYTES,
-            most_cpu_s=MOST_CPU_S,
+            self.limits.timeout_s,
+            most_bytes=self.limits.most_bytes,
+            most_cpu_s=self.limits.most_cpu_s,
             follows_redirects=False,
         )
         try:
             body: bytes | SourceError = b"".join(chunks)
         except Exception as error:
             body = error if isinstance(error, SourceError) else SourceError("the reply is not HTTP")
-        return _Fetched(self, body, (began + time.monotonic()) / 2, time.thread_time())
+        took_s = time.monotonic() - began
+        return _Fetched(self, took_s, body, began + took_s / 2, time.thread_time())
 
-    def read(self, body: bytes, now: float) -> Reading | None:
+    def read(self, body: bytes, now: float, most_cpu_s: float = MOST_CPU_S) -> Reading | None:
         """Raises SourceError. Nothing of the page's own text is kept, since its size is the tenant's choice."""
         try:
-            with _cpu_limit():
+            with _cpu_limit(most_cpu_s):
                 exposition = Exposition(Selector(self.spec.metric or ""), histogram=self.spec.histogram)
                 family = exposition.family([body])
                 values = {s._replace(labels=(("", str(hash(s.labels))),)): v for s, v in family.values.items()}
@@ -90,9 +112,9 @@ class _TooSlowError(Exception):
 
 
 @contextmanager
-def _cpu_limit() -> Iterator[None]:
+def _cpu_limit(most_cpu_s: float) -> Iterator[None]:
     """The timer counts all the threads' time, so it is only the cue to look at this one's."""
-    until_s = time.thread_time() + MOST_CPU_S
+    until_s = time.thread_time() + most_cpu_s
 
     def look(*_: object) -> None:
         if time.thread_time() > until_s:
@@ -100,7 +122,7 @@ def _cpu_limit() -> Iterator[None]:
             raise _TooSlowError
 
     signal.signal(signal.SIGPROF, look)
-    signal.setitimer(signal.ITIMER_PROF, MOST_CPU_S, MOST_CPU_S / 10)
+    signal.setitimer(signal.ITIMER_PROF, most_cpu_s, most_cpu_s / 10)
     try:
         yield
     finally:
@@ -112,8 +134,8 @@ class Reader:
         self.news: queue.SimpleQueue[Message | _Fetched] = queue.SimpleQueue()
         self._pages: dict[int, Page] = {}
         self._fetched: list[_Fetched] = []
-        self._under_way = Counter[str]()
-        self._free_at: defaultdict[str, float] = defaultdict(float)  # when a namespace has paid for its time
+        self._under_way = Counter[_Lane]()
+        self._free_at: defaultdict[_Lane, float] = defaultdict(float)  # when a lane has paid for its time
 
     def read_requests(self) -> None:
         for request in requests():
@@ -125,8 +147,8 @@ class Reader:
             with suppress(queue.Empty):
                 self._take(self.news.get(timeout=0 if self._fetched else wait_s))
             if self._fetched and self.news.empty():
-                # Whoever has used the least goes first.
-                self._fetched.sort(key=lambda each: -self._free_at[each.page.namespace])
+                # The quick lanes go first, and then whichever has used the least.
+                self._fetched.sort(key=lambda each: (each.page.limits is _QUICK, -self._free_at[each.page.lane]))
                 self._finish(self._fetched.pop())
 
     def _take(self, news: Message | _Fetched) -> None:
@@ -143,34 +165,41 @@ class Reader:
     def _launch(self, now: float) -> float:
         """Returns how long there is until another may be due."""
         next_at = now + POLL_S
-        for page in sorted(self._pages.values(), key=lambda page: page.due):
-            due = max(page.due, self._free_at[page.namespace] - _BURST_S / _NAMESPACE_SHARE)
+        for page in sorted(self._pages.values(), key=lambda page: page.due + page.cpu_s / _POD_SHARE):
+            due = max(page.due, self._free_at[page.lane] - _BURST_S / _LANE_SHARE)
             if due > now:
                 next_at = min(next_at, due)
-            elif self._under_way[page.namespace] < _AT_ONCE:
-                self._under_way[page.namespace] += 1
-                page.due = float("inf")
+            elif self._under_way[page.lane] < _AT_ONCE:
+                self._under_way[page.lane] += 1
+                page.due = math.inf
                 threading.Thread(target=lambda page=page: self.news.put(page.fetch()), daemon=True).start()
         return next_at - now
 
     def _finish(self, fetched: _Fetched) -> None:
-        page, body, taken_at, cpu_s = fetched
+        page, took_s, body, taken_at, cpu_s = fetched
         began_s, news = time.thread_time(), dict[str, object]()
         try:
             if isinstance(body, SourceError):
                 raise body
-            if reading := page.read(body, taken_at):
+            if reading := page.read(body, taken_at, page.limits.most_cpu_s):
                 news = {"reading": to_wire(reading), "taken_at": taken_at}
         except SourceError as error:
             news = fault_to_wire(error)
+        now, page.cpu_s = time.monotonic(), cpu_s + time.thread_time() - began_s
+        self._under_way[page.lane] -= 1
+        self._free_at[page.lane] = max(self._free_at[page.lane], now) + page.cpu_s / _LANE_SHARE
+        fits = isinstance(body, bytes) and all(map(operator.lt, (took_s, len(body), page.cpu_s), _QUICK))
+        # A failure under the quick limits may be their doing, so the page is not blamed for it.
+        is_on_trial, page.limits = page.limits is _QUICK and not fits, _QUICK if fits else _SLOW
+        if is_on_trial and "reading" not in news:
+            page.due = now
+            return
         if news and self._pages.get(page.number) is page:
             tell({"number": page.number, **news})
-        now, cpu_s = time.monotonic(), cpu_s + time.thread_time() - began_s
-        self._under_way[page.namespace] -= 1
-        self._free_at[page.namespace] = max(self._free_at[page.namespace], now) + cpu_s / _NAMESPACE_SHARE
-        # One that is slow to answer must leave room for the others in its namespace.
-        backoff_s = 8 * (now - taken_at) if isinstance(body, SourceError) else 0.0
-        page.due = taken_at + max(POLL_S, cpu_s / _POD_SHARE, backoff_s)
+        # Each page has an equal part of its lane's time and connections.
+        sharers = max(sum(other.lane == page.lane for other in self._pages.values()), 1)
+        share = min(_POD_SHARE, _LANE_SHARE / sharers)
+        page.due = taken_at + max(POLL_S, page.cpu_s / share, took_s * sharers / _AT_ONCE)
 
 
 def main() -> None:

@@ -12,7 +12,7 @@ from dvfsd.core.logs import log
 from dvfsd.daemon import Cycle
 from dvfsd.goals import State
 from dvfsd.origins.annotations import PodGoal, pod_goal
-from dvfsd.origins.events import Events
+from dvfsd.origins.events import Events, Notice
 from dvfsd.origins.helper import Helper, Message
 from dvfsd.origins.pod_pages import PodPages, Wanted
 from dvfsd.origins.stated import admits, too_many
@@ -61,17 +61,22 @@ class Pods:
             self._problems.report("source", _SUBJECT, f"{fault}. The pods that are known keep their goals")
         else:
             self._problems.clear("source", _SUBJECT)
-        goals, counts = dict[str, PodGoal](), Counter[str]()
-        for uid, pod in self._pods.items():
+        goals, counts, notices = dict[str, PodGoal](), Counter[str](), list[Notice]()
+        # Pods that have yet to start get what the running ones leave of their namespace's limit.
+        for uid, pod in sorted(self._pods.items(), key=lambda item: not item[1].facts["is_running"]):
             if pod.goal and counts[namespace := pod.facts["namespace"]] < self._rules.most_each:
                 counts[namespace] += 1
                 goals[uid] = pod.goal
-            else:
+            elif pod.mistake or pod.facts["is_running"]:
                 mistake = pod.mistake or too_many(self._rules, "the namespace")
-                self._tell(pod, "DvfsdGoalRefused", f"The pod has no goal: {mistake}", now, topic=mistake)
-        self._follow(goals, now)
+                notices.append(Notice(pod.facts, "DvfsdGoalRefused", f"The pod has no goal: {mistake}", mistake))
+        notices += self._follow(goals)
+        if not (self._cycle.backend.dry_run or fault):
+            for event in self._events.due(notices, now):
+                self._helper.send(event)
         # A pod may be heard of before the end of the last one of its name.
-        return list({goal.workload.name: goal.workload for goal in goals.values()}.values())
+        oldest_first = (goals[uid].workload for uid in self._pods if uid in goals)
+        return list({workload.name: workload for workload in oldest_first}.values())
 
     def close(self) -> None:
         self._helper.close()
@@ -119,24 +124,20 @@ class Pods:
         except ConfigError as error:
             pod.goal, pod.mistake = None, "; ".join(error.problems)
 
-    def _follow(self, goals: dict[str, PodGoal], now: float) -> None:
+    def _follow(self, goals: dict[str, PodGoal]) -> list[Notice]:
         """Only a pod that is running is asked for its page, since its address may be another's afterwards."""
         workloads, states = self._cycle.workloads, dict(self._cycle.reporter.state_log.lasting)
         running = {workload.config.tenant for workload in workloads.running}
         states |= {waiting.config.name: (waiting.state, waiting.reason) for waiting in workloads.waiting}
-        pages = []
+        pages, notices = [], []
         for uid, (workload, page) in goals.items():
             pod, (state, reason) = self._pods[uid], states.get(workload.name, (State.STARTING, ""))
             if page and workload.tenant in running:
                 pages.append(Wanted(pod.facts["namespace"], page, pod.inbox))
             if state in _MISSES:
-                self._tell(pod, "DvfsdGoalMissed", f"The goal {workload.aim.goal.name} is missed. {reason}", now)
+                message = f"The goal {workload.aim.goal.name} is missed. {reason}"
+                notices.append(Notice(pod.facts, "DvfsdGoalMissed", message, "missed"))
             elif state is State.NO_DATA:
-                self._tell(pod, "DvfsdNoData", reason, now)
+                notices.append(Notice(pod.facts, "DvfsdNoData", reason, "no data"))
         self._pages.want(pages)
-
-    def _tell(self, pod: _Pod, reason: str, message: str, now: float, topic: str = "") -> None:
-        if self._cycle.backend.dry_run or self._helper.fault or self._fault:
-            return
-        if event := self._events.due(pod.facts, reason, message, now, topic=topic):
-            self._helper.send(event)
+        return notices

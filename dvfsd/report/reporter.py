@@ -37,6 +37,7 @@ class Reporter:
         self.ledger, self._blame, self.state_log = energy.Ledger(totals), Blame(), StateLog()
         self._conflicts: set[str] = set()  # the subjects of those that are reported
         self._looked_at = -math.inf
+        self.lent_cpus = frozenset[int]()  # whose frequency another program is meant to set just now
 
     def review(self, situation: Situation, seen: Seen | None, now: float) -> None:
         self.ledger.review()
@@ -74,7 +75,7 @@ class Reporter:
             "estimated_joules": {
                 key[1:]: joules.get(key, 0.0) for key in (energy.IDLE, energy.BYSTANDERS, energy.ENDED)
             },
-            "contested_policies": sum(kind == "rival" for kind, _ in backend.problems.active),
+            "contested_policies": self._contested_policies(),
             "errors": dict(backend.problems.counts),
             "problems": problems[:_MOST_PROBLEMS],
             "workloads": [row | {"estimated_joules": joules.get(row["name"])} for row in rows],
@@ -82,6 +83,11 @@ class Reporter:
             "uncores": uncore_rows(backend),
             "cpus": cpu_columns(backend.topology, observer.meter),
         }
+
+    def _contested_policies(self) -> int:
+        contested = {subject for kind, subject in self._backend.problems.active if kind == "rival"}
+        lent = (policy for policy in self._backend.topology.policies if not self.lent_cpus.isdisjoint(policy.cpus))
+        return len(contested - {f"policy{policy.number}" for policy in lent})
 
     def _hindrances(self, situation: Situation) -> Hindrances:
         return Hindrances(self._backend, situation.delivery, self._blame.held_shares(situation.workloads))

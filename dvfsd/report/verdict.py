@@ -110,6 +110,8 @@ def _overruled(workload: Workload, situation: Situation, hindrances: Hindrances)
     """Why it runs faster than its goal has planned, if it does."""
     if hindrances.dry_run:
         return "This is a dry run, so the band is only planned, and the host's own settings apply."
+    if workload.covers_the_rest and situation.workloads.has_unfound:
+        return "A tenant's program is running and cannot be found, so this ceiling is open."
     if not workload.place:
         return ""
     if (share := min(hindrances.held_shares.get(workload.name, 0.0), 1.0)) > _MOSTLY:

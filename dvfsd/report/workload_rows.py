@@ -66,7 +66,7 @@ def workload_row(
 
 
 def waiting_row(waiting: Waiting) -> Status:
-    config, state, reason = waiting
+    config, state, reason, _ = waiting
     row = {"name": config.name, "goal": config.aim.goal.name, "cpus": "", "state": state.value, "reason": reason}
     return row | dict.fromkeys(_MEASURES + _CLOCKS) | {"estimates": {}, "filters": {}, **_ownership(config)}
 

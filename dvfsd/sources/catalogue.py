@@ -27,6 +27,11 @@ _WORK = re.compile(r"request|http|rpc|frame|item|job|message|quer|event|task|com
 _WASTE = re.compile(
     r"te?mp_|bytes|size|drop|miss|retr[iy]|reject|abort|rollback|time(d_?)?out|slow|evict|cancel|conflict|denied"
     r"|throttl|invalid|expired|idle|_age_|interval|uptime|lifetime|compaction|fsync"
+    r"|_cx_|connect|_conn_|session|length|handshake|dns|ttl|lease|startup|reload|backoff|sleep|pause|websocket"
+)
+# A time is grounds for a latency goal only if it is that of something which a caller waits for.
+_SERVED = re.compile(
+    rf"{_WORK.pattern}|latenc|response|(_|\b)r(q|eq)(_|\b)|call|command|handl|operation|serve|queue"
 )
 
 
@@ -45,11 +50,9 @@ class Entry(NamedTuple):
         name = self.metric.lower()
         if self.problem or _HOUSEKEEPING.search(name) or _WASTE.search(name):
             return False
-        return bool(
-            _WORK.search(name)
-            if self.goal == "throughput"
-            else self.declared_unit or self.lacks_unit or _TIME.search(name)
-        )
+        if self.goal == "throughput":
+            return bool(_WORK.search(name))
+        return bool(_SERVED.search(name) and (self.declared_unit or self.lacks_unit or _TIME.search(name)))
 
     @property
     def rank(self) -> tuple[bool, ...]:

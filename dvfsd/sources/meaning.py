@@ -1,20 +1,21 @@
 """What a family of series means for a goal, or why it cannot serve. Every command goes through this."""
 
 import math
+from collections import defaultdict
 from collections.abc import Mapping
 from typing import NamedTuple
 
 from dvfsd.core.errors import SourceError
 from dvfsd.core.readings import Reading, SourceSpec
 from dvfsd.sources.buckets import Cumulative, predecessors, ranges_reading
+from dvfsd.sources.consistency import SUMMARY_LAG_S, HistogramCheck, SummaryCheck, most_mean_s
 from dvfsd.sources.counters import Differ
 from dvfsd.sources.exposition import Family, Series, native_remedy
 from dvfsd.sources.time_units import latency_unit_s, unit_name
 
-# Clients work out a summary's quantiles over the last one to ten minutes, and do not say which.
-_SUMMARY_LAG_S = 120.0
 # Stands for the requests of a summary that does not count them.
 NOMINAL_RATE_PER_S = 100.0
+Labels = tuple[tuple[str, str], ...]
 _NOT_COUNTS = ("gauge", "gaugehistogram", "info", "stateset")
 
 
@@ -28,6 +29,7 @@ class Meaning:
     def __init__(self, spec: SourceSpec) -> None:
         self._spec, self._differ = spec, Differ[Series]()
         self._layout: _Layout | None = None
+        self._histogram_check, self._summary_check = HistogramCheck(1 - spec.quantile), SummaryCheck(spec.target_s)
         self._read_at = math.nan
         self.kind = ""  # in words, such as "histogram in ms"
 
@@ -70,15 +72,17 @@ class Meaning:
                 self._layout = _Layout(set(buckets), unit_s, Cumulative(buckets, unit_s))
             if spec.target_s:
                 self._layout.histogram.check(spec.target_s, 1 - spec.quantile, buckets)
-        sums = {series: value for series, value in family.part("sum").items() if 0 <= value < 1e30}
-        if (added := self._differ.increases((buckets or ranges) | sums, now)) is None:
+        sums, counts = _sound(family.part("sum")), _sound(family.part("count"))
+        if (added := self._differ.increases((buckets or ranges) | sums | counts, now)) is None:
             return None
-        sum_s = unit_s * sum(added.pop(series) for series in sums)
+        sum_s, count = unit_s * sum(map(added.pop, sums)), sum(map(added.pop, counts))
         if buckets and self._layout:
             reading = self._layout.histogram.reading(added, buckets, spec.target_s)
         else:
             reading = ranges_reading(added, unit_s, spec.target_s)
-        return reading._replace(restarted=self._differ.restarted, sum_s=sum_s)
+        reading = reading._replace(restarted=self._differ.restarted, sum_s=sum_s)
+        self._histogram_check.check(now, reading, count if counts else None)
+        return reading
 
     def _summary(self, family: Family, now: float) -> Reading | None:
         spec, quantiles, counts = self._spec, family.part("quantile"), family.part("count")
@@ -101,9 +105,11 @@ class Meaning:
             )
         unit_s = latency_unit_s(family.name, family.unit, spec.unit_s)
         self.kind, seconds, self._read_at = f"summary in {unit_name(unit_s)}", now - self._read_at, now
+        sums, sum_s = _sound(family.part("sum")) if counts else {}, 0.0
         if counts:
-            if (added := self._differ.increases(counts, now)) is None:
+            if (added := self._differ.increases(counts | sums, now)) is None:
                 return None
+            sum_s = unit_s * sum(map(added.pop, sums))
             restarted, weights = self._differ.restarted, {series.labels: count for series, count in added.items()}
         else:
             restarted = not seconds > 0
@@ -112,4 +118,23 @@ class Meaning:
         values = [value for labels, value in wanted.items() if weights.get(labels) and 0 <= value < math.inf]
         if not values:
             return Reading(restarted=restarted)
-        return Reading(sum(weights.values()), restarted, quantile_s=max(values) * unit_s, lag_s=_SUMMARY_LAG_S)
+        reading, quantile_s = Reading(sum(weights.values()), restarted, lag_s=SUMMARY_LAG_S), max(values) * unit_s
+        if sums and (most_sum := _most_sum(quantiles, weights, whole)) < math.inf:
+            summed = reading._replace(sum_s=sum_s)
+            quantile_s = self._summary_check.corrected_s(now, quantile_s, summed, most_sum * unit_s)
+        return reading._replace(quantile_s=quantile_s)
+
+
+def _sound(values: Mapping[Series, float]) -> dict[Series, float]:
+    """A sum that is negative or not a number is left out, since the goal can do without it."""
+    return {series: value for series, value in values.items() if 0 <= value < 1e30}
+
+
+def _most_sum(quantiles: Mapping[Series, float], counts: Mapping[Labels, float], whole: int) -> float:
+    """The most time that those requests can have taken, in the page's unit. `counts` is by labels."""
+    by_labels: defaultdict[Labels, dict[float, float]] = defaultdict(dict)
+    for series, value in quantiles.items():
+        if 0 <= value < math.inf and series.bound > 0:
+            by_labels[series.labels][series.bound / whole] = value
+    means = {labels: most_mean_s(values) for labels, values in by_labels.items()}
+    return sum(count * means.get(labels, math.inf) for labels, count in counts.items() if count)

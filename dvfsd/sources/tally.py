@@ -9,6 +9,7 @@ from itertools import accumulate
 from dvfsd.core.errors import SourceError
 from dvfsd.core.readings import Reading, SourceSpec
 from dvfsd.core.units import split_unit
+from dvfsd.sources.running_count import RunningCount
 from dvfsd.sources.time_units import REMEDY, SECONDS, compound_s, named_unit_s, unit_name
 from dvfsd.sources.wrapping import Line, Unwrapper
 
@@ -17,6 +18,10 @@ _BOUNDS_S = tuple(2 ** (k / 4) for k in range(-56, 33))
 _MOST_MISSES = 100
 # Stands for the latency of a line that is a request's, but does not give it.
 _UNREAD = "?"
+# A container's log has nginx's error log too, and what its entry point prints.
+_NGINX_MESSAGE = re.compile(
+    r"(\d{4}/\d\d/\d\d [\d:]{8}|nginx:) \[[a-z]+\] |(/docker-entrypoint|\d\d-[\w-]+)\.sh: "
+)
 # The latency's group in a pattern, with any unit that follows it.
 _NAMED_GROUP, _FIRST_GROUP = r"\(\?P<latency>[^()]*\)", r"(?<!\\)\((?!\?)[^()]*\)"
 _UNIT = r"(?: ?(?:[nuµm]?s(?:ecs?|econds)?)(?![a-z]))?"
@@ -28,7 +33,7 @@ class Tally:
         self.bounds_s = tuple(sorted({*_BOUNDS_S, spec.target_s} - {0.0}))
         self._counts = not spec.histogram and bool(self._pattern and "count" in self._pattern.groupindex)
         self._near_miss = _with_any_latency(spec.pattern) if spec.pattern and not spec.field else None
-        self._last_count: float | None = None
+        self._count, self._requests_on_stderr = RunningCount(), False
         self._misses, self._unwrapper = 0, Unwrapper()
         self.kind = "latency in each line" if spec.histogram else "count in the lines" if self._counts else "lines"
 
@@ -37,13 +42,15 @@ class Tally:
         found: list[object] = [_UNREAD] * dropped if self._spec.histogram else []
         for line in self._unwrapper.lines(lines):
             value = self._value(line)
+            if (value is None or value is _UNREAD) and _NGINX_MESSAGE.match(line.text or ""):
+                continue
             self._misses = self._misses + 1 if value is None or value is _UNREAD else 0
             if value is not None:
                 found.append(value)
         if self._misses >= _MOST_MISSES and (self._spec.histogram or self._spec.field):
             raise SourceError(f"none of the last {_MOST_MISSES} lines fits; check log_format, field or pattern")
         if not self._spec.histogram:
-            return Reading(self._counted(found) if self._counts else len(found))
+            return Reading(self._count.gain(list(map(str, found))) if self._counts else len(found))
         latencies_s = [seconds for value in found if (seconds := self._seconds(value)) is not None]
         if (unread := len(found) - len(latencies_s)) - found.count(_UNREAD) > max(len(latencies_s), 3):
             raise SourceError("the latency in most lines is not a time; check log_format, field or pattern")
@@ -62,6 +69,9 @@ class Tally:
         value = self._found(line.text)
         if value is None and line.wrapped:
             value = self._found(line.wrapped)
+        if line.on_stderr and not self._requests_on_stderr:
+            self._requests_on_stderr = value is not None
+            return value
         return _UNREAD if value is None and self._spec.histogram and self._is_a_request(line.text) else value
 
     def _found(self, line: str) -> object:
@@ -78,7 +88,7 @@ class Tally:
         """Although it gave no latency."""
         if not self._spec.field:
             return self._spec.only_requests or bool(self._near_miss and self._near_miss.search(line))
-        if f'"{self._spec.field.rpartition(".")[2]}"' not in line or (
+        if f'{self._spec.field.rpartition(".")[2]}"' not in line or (
             self._pattern and not self._pattern.search(line)
         ):
             return False
@@ -87,14 +97,6 @@ class Tally:
         except (ValueError, RecursionError):
             return True
         return False
-
-    def _counted(self, found: list[object]) -> float:
-        total = 0.0
-        for count in (float(text) for text in map(str, found) if re.fullmatch(r"[0-9]{1,25}(\.[0-9]*)?", text)):
-            # A count that has fallen began again.
-            total += max(count - self._last_count, 0.0) if self._last_count is not None else 0.0
-            self._last_count = count
-        return total
 
     def _seconds(self, value: object) -> float | None:
         text = str(value)[:256]
@@ -125,13 +127,22 @@ def _field_unit_s(field: str) -> float | None:
 
 def _field(line: str, path: str) -> object:
     try:
-        value = json.loads(line)
-        for key in [path] if path in value else path.split("."):
-            value = value[key]
-    except (ValueError, LookupError, TypeError, RecursionError):
+        value = _inside(json.loads(line), path)
+    except (ValueError, RecursionError):
         return None
     # As nginx writes for a request that went to no upstream.
     return None if value in ("", "-") else value
+
+
+def _inside(holder: object, path: str) -> object:
+    """Each dot of the path may lead into an object, or be part of a key."""
+    if not isinstance(holder, dict):
+        return None
+    if path in holder:
+        return holder[path]
+    dots = (index for index, character in enumerate(path) if character == ".")
+    values = (_inside(holder.get(path[:dot]), path[dot + 1 :]) for dot in dots)
+    return next((value for value in values if value is not None), None)
 
 
 def _with_any_latency(pattern: str) -> re.Pattern[str] | None:

@@ -15,6 +15,7 @@ _DOCKER = '{"log":'
 class Line(NamedTuple):
     text: str | None  # None if it was too long to keep
     wrapped: str = ""  # the runtime's line that ended it, if it had one
+    on_stderr: bool = False
 
 
 class _Part(NamedTuple):
@@ -39,7 +40,7 @@ class Unwrapper:
             if not part.ends_line:
                 self._parts[part.stream] = text
             elif text != "":
-                yield Line(text, line)
+                yield Line(text, line, part.stream == "stderr")
 
 
 def _inside(line: str) -> _Part | None:

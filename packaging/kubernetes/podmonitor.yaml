@@ -3,6 +3,9 @@ kind: PodMonitor
 metadata:
   name: dvfsd
   namespace: kube-system
+  labels:
+    # kube-prometheus-stack takes only monitors that carry the name of its Helm release. Put yours here.
+    release: kube-prometheus-stack
 spec:
   selector:
     matchLabels:

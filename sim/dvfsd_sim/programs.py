@@ -6,7 +6,7 @@ from fnmatch import fnmatchcase
 import numpy as np
 
 from dvfsd.core.arrays import Array
-from dvfsd.core.program import TOTAL, Name, Place, Usage, Watch
+from dvfsd.core.program import TOTAL, Name, Overhead, Place, Usage, Watch
 from dvfsd_sim.plant import Plant
 from dvfsd_sim.shared import SharedPlant
 
@@ -39,8 +39,8 @@ class SimPrograms:
             "threads", tenant.thread_s.copy, lambda seconds: np.bincount(tenant.cpus, seconds, self._count)
         )
 
-    def overhead_s(self) -> Array:
-        return np.zeros(self._count)
+    def overhead(self) -> Overhead:
+        return Overhead(*np.zeros((2, self._count)))
 
 
 class _Watch:

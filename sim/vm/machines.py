@@ -24,7 +24,7 @@ MACHINES = {
         "icelake shared=1", "lab_intel_pstate.ko intel_pstate=passive", "intel_cpufreq", "schedutil"
     ),
 }
-MACHINES["crowded"] = MACHINES["tenants"] = MACHINES["kubelet"] = MACHINES["shared"]
+MACHINES["crowded"] = MACHINES["tenants"] = MACHINES["kubelet"] = MACHINES["tickless"] = MACHINES["shared"]
 
 if __name__ == "__main__":
     # One of those needs programs that Debian lacks, and the other a kernel.

@@ -3,10 +3,12 @@
 import json
 import random
 
+import numpy as np
 import pytest
 
 import dvfsd
 from dvfsd.cycle.declare import roster
+from dvfsd.linux.sensors.procstat import ProcStat
 from fake_linux.shared import SharedTree
 from fake_linux.tree import STEPS_KHZ, TOP_KHZ, UNCORE
 from harness import LATENCY, cli, config, daemon_on, program_goal, state
@@ -282,3 +284,24 @@ def test_random_comings_and_goings_raise_nothing_and_leave_nothing_behind(host, 
             ]
             assert sum(parts) == pytest.approx(sum(status["energy_joules"].values()), abs=5)
     assert host.settings() == before
+
+
+@pytest.mark.parametrize(("interrupts", "is_lowered"), [(0.02, True), (0.6, False)])
+def test_heavy_work_in_interrupts_is_a_bystander(tmp_path, monkeypatch, interrupts, is_lowered):
+    tree = SharedTree(tmp_path, 2)
+    tree.start("job.service", [0])
+    monkeypatch.setattr(ProcStat, "interrupts_s", lambda _: np.array([0.1 * interrupts, 0.0]))
+    with daemon_on(tree, program_goal("job.service")) as daemon:
+        tree.play(daemon.step, 15, 0.0)
+        assert (tree.ceilings_khz()[0] < TOP_KHZ) == is_lowered
+
+
+def test_after_the_callers_time_goes_back_units_are_noticed_and_energy_is_counted(tmp_path):
+    tree = SharedTree(tmp_path, 2, rapl=True)
+    with daemon_on(tree, program_goal("job.service")) as daemon:
+        tree.play(lambda now: daemon.step(now + 3600) - 3600, 15, 0.0)
+        joules = daemon.status()["energy_joules"]["measured"]
+        tree.start("job.service", [0])
+        tree.play(daemon.step, 25, 0.0)
+        assert daemon.status()["workloads"][0]["state"] == "met"
+        assert daemon.status()["energy_joules"]["measured"] > joules + 200

@@ -155,30 +155,28 @@ def test_where_the_governor_leaves_nothing_to_save_it_stands_aside_until_there_i
         assert tree.limits()[1] < TOP_KHZ
 
 
-def with_run_queues(tree, daemon, seconds, wait_when_lowered):
+def with_run_queues(tree, wait_when_lowered):
     """Tasks wait that many times their run time under any ceiling, and not at all without one."""
-    ceilings, states = [], set()
+    tree.choose, ceilings, states = lambda number, wanted_khz, low, high: high, [], set()
     ran_s = waited_s = 0.0
-    for _ in range(10 * seconds):
-        lowered = tree.limits()[1] < TOP_KHZ
-        ran_s, waited_s = ran_s + 0.03, waited_s + 0.03 * wait_when_lowered * lowered
-        lines = (f"cpu{cpu} 0 0 0 0 0 0 {int(1e9 * ran_s)} {int(1e9 * waited_s)} 0" for cpu in tree.idle_s)
-        tree.put("proc/schedstat", "\n".join(["version 15", *lines]))
-        daemon.step(tree.now)
-        tree.advance(0.1, 0.25)
-        ceilings.append(tree.limits()[1])
-        states.add(state(daemon) if len(ceilings) % 50 == 0 else "met")
-    return np.mean(np.array(ceilings[len(ceilings) // 2 :]) < TOP_KHZ), states
+    with daemon_on(tree, '[[workload]]\ntolerance = "100%"') as daemon:
+        for step in range(1500):
+            ran_s, waited_s = ran_s + 0.06, waited_s + 0.06 * wait_when_lowered * (tree.limits()[1] < TOP_KHZ)
+            lines = (f"cpu{cpu} 0 0 0 0 0 0 {int(1e9 * ran_s)} {int(1e9 * waited_s)} 0" for cpu in tree.idle_s)
+            tree.put("proc/schedstat", "\n".join(["version 15", *lines]))
+            daemon.step(tree.now)
+            tree.advance(0.1, 0.1)
+            ceilings.append(tree.limits()[1])
+            states.add(state(daemon) if step % 50 == 49 else "met")
+        assert "waiting included" in daemon.status()["workloads"][0]["reason"]
+    return TOP_KHZ / np.median(ceilings[-300:]) * (1 + wait_when_lowered), states
 
 
-@pytest.mark.parametrize(("wait", "states"), [(0.0, {"met"}), (0.2, {"met", "missed"})])
-def test_delay_that_the_model_did_not_foresee_is_a_miss_and_opens_the_ceiling(tree, wait, states):
-    tree.choose = lambda number, wanted_khz, low, high: high
-    with daemon_on(tree) as daemon:
-        lowered_share, seen = with_run_queues(tree, daemon, 120, wait)
-        assert wait or "waiting included" in daemon.status()["workloads"][0]["reason"]
+@pytest.mark.parametrize(("wait", "states"), [(0.0, {"met"}), (0.6, {"met", "missed"})])
+def test_delay_that_the_model_did_not_foresee_is_a_miss_and_raises_the_ceiling(tree, wait, states):
+    slower, seen = with_run_queues(tree, wait)
     assert seen == states
-    assert lowered_share < 0.2 if wait else lowered_share > 0.8
+    assert 1.4 < slower < 2.0
 
 
 def test_without_run_queue_delay_it_says_that_only_a_model_vouches_for_the_tail(tree):

@@ -1,6 +1,7 @@
 """Tables and traces as people save them."""
 
 import os
+import tracemalloc
 from contextlib import suppress
 
 import pytest
@@ -168,3 +169,15 @@ def test_a_unit_that_is_not_known_is_not_passed_over(tmp_path):
     )
     with pytest.raises(ConfigError, match="'btu' under busy_watts"):
         read_power_table(path)
+
+
+@pytest.mark.slow
+def test_a_long_trace_takes_a_few_times_its_size_and_keeps_its_mean(tmp_path, monkeypatch):
+    monkeypatch.setattr("dvfsd.inputs.trace._MOST_POINTS", 1000)
+    (path := tmp_path / "t.csv").write_text("time_s,value\n" + "".join(f"{k},{k % 4}.5\n" for k in range(200_000)))
+    tracemalloc.start()
+    trace = read_trace(path)
+    peak_bytes = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak_bytes < 8 * path.stat().st_size
+    assert (set(trace.values), trace.length_s) == ({2.0}, 200_000)

@@ -4,7 +4,7 @@ import json
 import os
 import threading
 import time
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from http.server import BaseHTTPRequestHandler
 from socketserver import ThreadingUnixStreamServer
 
@@ -20,6 +20,7 @@ from fake_linux.tree import TOP_KHZ
 from harness import cli, config, daemon_on, eventually
 
 FIRST, SECOND = "db12" * 16, "77ab" * 16
+ROOTLESS = "user.slice/user-1000.slice/user@1000.service/docker.service"
 GOAL = '[[workload]]\ncontainer = "shop-web-1"\ngoal = "throughput"\ntarget = 50\nsource = "container:log"'
 
 
@@ -182,3 +183,29 @@ def test_the_journals_split_and_unprintable_lines_are_made_whole(tmp_path, monke
     follower.close()
     assert lines == [b"took 7ms", b"\xff!"]
     assert {"_UID=0", f"CONTAINER_ID_FULL={FIRST}"} <= set((tmp_path / "asked").read_text().split())
+
+
+@pytest.mark.parametrize("store", ["var/lib/containers/storage", "run/containers/storage", "srv/store"])
+def test_podmans_passing_containers_are_found_in_any_store(tree, store):
+    start_podman(tree, FIRST, store)
+    (records := tree.root / store / "overlay-containers/containers.json").rename(
+        records.with_stem("volatile-containers")
+    )
+    if store == "srv/store":
+        tree.put("etc/containers/storage.conf", '[storage]\ngraphroot = "/srv/old"')
+        tree.put("etc/containers/storage.conf.d/50-site.conf", '[storage]\ngraphroot = "/srv/store"')
+    assert running_container(Sysfs(tree.root), "shop-web-1").id == FIRST
+
+
+@pytest.mark.parametrize(
+    ("unit", "is_asked"), [("system.slice/snap.docker.dockerd.service", True), (ROOTLESS, False)]
+)
+def test_docker_is_asked_without_its_usual_pid_file_only_while_roots_own_is_running(tree, unit, is_asked):
+    for path, text in {
+        "run/systemd/system/a": "",
+        "proc/9/comm": "dockerd",
+        f"sys/fs/cgroup/{unit}/cgroup.procs": 9,
+    }.items():
+        tree.put(path, text)
+    with docker(tree, []), nullcontext() if is_asked else pytest.raises(PresenceError, match="not running"):
+        assert running_container(Sysfs(tree.root), "shop-web-1") is None

@@ -92,10 +92,9 @@ def test_a_governor_that_is_set_during_the_run_stands(tmp_path, running, found, 
             kernel.play(daemon.step, 15, 0.2)
             kernel.everywhere("scaling_governor", theirs)
             kernel.play(daemon.step, 100, 0.2)
-            assert (kernel.limits()[1] < TOP_KHZ, state(daemon) == "hands_off") == (
-                theirs == "ondemand",
-                theirs != "ondemand",
-            )
+            # ondemand leaves so little to save that dvfsd stands aside, which is not to keep its hands off.
+            assert state(daemon) == ("met" if theirs == "ondemand" else "hands_off")
+            assert theirs == "ondemand" or kernel.limits()[1] == TOP_KHZ
         assert (kernel.word(0, "scaling_governor"), kernel.requests[0]) == (theirs, list(UNSET))
 
 

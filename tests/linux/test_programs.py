@@ -17,6 +17,7 @@ from dvfsd.linux.programs import threads
 from dvfsd.linux.programs.counted import too_dear
 from dvfsd.linux.programs.finder import LinuxPrograms
 from dvfsd.linux.programs.listeners import serving_unit
+from dvfsd.linux.sensors.perf import event_on
 from dvfsd.linux.sysfs import Sysfs
 from fake_linux.shared import SharedTree
 
@@ -167,3 +168,65 @@ def test_a_local_port_leads_to_its_unit(tmp_path, process, cgroup, unit):
             serving_unit(Sysfs(tmp_path), f"http://{host}:{port}/", None) for host in ("localhost", "elsewhere")
         ]
     assert found == [unit, None]
+
+
+@pytest.mark.parametrize(
+    ("link", "target", "asked", "running"),
+    [
+        ("mysql.service", "/lib/systemd/system/mariadb.service", "mysql.service", "mariadb.service"),
+        ("db@.service", "mariadb@.service", "db@one.service", "system-mariadb.slice/mariadb@one.service"),
+        ("mysql.service", "/dev/null", "mysql.service", None),
+    ],
+)
+def test_a_unit_is_found_by_its_alias(tmp_path, link, target, asked, running):
+    tree = SharedTree(tmp_path, 4)
+    tree.start(f"system.slice/{running or 'mariadb.service'}", [1])
+    (tmp_path / "etc/systemd/system").mkdir(parents=True)
+    (tmp_path / "etc/systemd/system" / link).symlink_to(target)
+    paths = [place.path for place in programs_of(tmp_path).finder()(Name("unit", asked))]
+    assert paths == ([f"system.slice/{running}"] if running else [])
+
+
+@pytest.mark.parametrize("files", [{"cpus.exclusive.effective": 3}, {"cpus.partition": "root", "cpus": "1-3"}])
+def test_a_unit_keeps_the_cpus_of_a_partition_beneath_it(tmp_path, files):
+    SharedTree(tmp_path, 4).start("ovs.service", [3])
+    for name, text in {"cpus.effective": "1-2", **files}.items():
+        (tmp_path / f"sys/fs/cgroup/system.slice/ovs.service/cpuset.{name}").write_text(f"{text}\n")
+    assert unit_cpus(Sysfs(tmp_path), "ovs.service") == {1, 2, 3}
+
+
+def test_a_lone_thread_on_a_tickless_cpu_is_seen_between_the_kernels_bookings(tmp_path):
+    tree = SharedTree(tmp_path, 4)
+    tree.put("sys/devices/system/cpu/nohz_full", "2-3")
+    tree.start("job.service", [2])
+    watch, seen_s = watching(tree, "job.service"), []
+    for step in range(1, 41):
+        if not step % 10:
+            tree.advance(1.0)
+        usage = watch.read(step / 10)
+        seen_s.append(usage.seconds.get(2, 0.0) + usage.unplaced_s)
+    assert seen_s[2:] == pytest.approx([0.1] * 38)
+
+
+@pytest.mark.parametrize(("is_mediated", "flags"), [("Y", 1 << 20), ("N", 0)])
+def test_counters_leave_guests_out_only_where_kvm_lends_them_the_pmu(tmp_path, is_mediated, flags):
+    SharedTree(tmp_path, 1).put("sys/module/kvm_amd/parameters/enable_mediated_pmu", is_mediated)
+    assert [event_on(Sysfs(tmp_path), name, 0).flags for name in ("cycles", "page-faults")] == [flags, 0]
+
+
+@pytest.mark.parametrize(
+    "path",
+    [
+        "kubepods.slice/kubepods-burstable.slice/kubepods-burstable-pod1_2.slice",
+        "kubepods.slice/kubepods-pod1_2.slice",
+        "kubelet.slice/kubelet-kubepods.slice/kubelet-kubepods-pod1_2.slice",
+        "kubepods/besteffort/pod1-2",
+        "kubelet/kubepods/pod1-2",
+    ],
+)
+def test_every_layout_of_a_pods_cgroup_is_known_and_no_user_can_forge_one(tmp_path, path):
+    tree = SharedTree(tmp_path, 1)
+    tree.start(f"{USER}/{path}", [0])
+    assert programs_of(tmp_path).finder()(Name("pod", "1-2")) == []
+    tree.start(path, [0])
+    assert [place.path for place in programs_of(tmp_path).finder()(Name("pod", "1-2"))] == [path]

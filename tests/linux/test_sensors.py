@@ -172,7 +172,7 @@ def test_hybrid_cpus_get_their_own_pmu(tree, sysfs):
     folder(tree, f"{perf.DEVICES}/cpu_core", type=4, cpus="0")
     folder(tree, f"{perf.DEVICES}/cpu_atom", type=10, cpus="1")
     assert [perf.event_on(sysfs, "instructions", cpu).config for cpu in (0, 1)] == [4 << 32 | 1, 10 << 32 | 1]
-    assert perf.event_on(sysfs, "page-faults", 1) == (1, 2)
+    assert perf.event_on(sysfs, "page-faults", 1) == (1, 2, 0)
 
 
 def test_the_real_system_call_counts_software_events():

@@ -6,9 +6,8 @@ from hypothesis import strategies as st
 
 from dvfsd.config import Tenancy
 from dvfsd.core.errors import ConfigError
-from dvfsd.linux.programs.orchestrated import pod_paths
 from dvfsd.origins.annotations import pod_goal
-from dvfsd.origins.events import BURST, REFILL_S, REPEAT_S, Events
+from dvfsd.origins.events import BURST, REFILL_S, REPEAT_S, Events, Notice
 from dvfsd.origins.kube_helper import summary
 from dvfsd.sources.inbox import Inbox
 
@@ -107,19 +106,35 @@ def test_a_pod_cannot_pose_as_a_static_one_to_name_anothers_cgroup():
     assert goal_of({"goal": "demand"}, more=mirror, namespace="kube-system").workload.program.text == "ab" * 16
 
 
-def test_every_layout_of_a_pods_cgroup_is_known():
-    assert {
-        "kubepods.slice/kubepods-burstable.slice/kubepods-burstable-pod1_2.slice",
-        "kubepods.slice/kubepods-pod1_2.slice",
-        "kubelet.slice/kubelet-kubepods.slice/kubelet-kubepods-pod1_2.slice",
-        "kubepods/besteffort/pod1-2",
-        "kubepods/pod1-2",
-    } <= set(pod_paths("1-2"))
+def notice(uid, message, namespace="shop"):
+    return Notice(
+        {"uid": uid, "namespace": namespace, "name": "x", "static_hash": ""}, "Refused", message, message
+    )
+
+
+def test_many_pods_with_one_mistake_do_not_keep_another_from_its_event():
+    events, notices = Events(), [notice(f"{k}", "a typo") for k in range(70)]
+    told = {event["uid"] for now in range(0, 3000, 5) for event in events.due(notices, now)}
+    assert len(told) == 70
+    notices.append(notice("other", "something else"))
+    assert "other" in [event["uid"] for now in range(3000, 3035, 5) for event in events.due(notices, now)]
+
+
+@pytest.mark.parametrize("key", ["dvfsd.io/goal", "DVFSD/goal", "dvfsd-goal", "example.com/dvfsd-target"])
+def test_a_key_that_was_meant_for_dvfsd_is_refused_and_not_overlooked(key):
+    with pytest.raises(ConfigError, match="begins with dvfsd/"):
+        pod_goal(pod({}, more={key: "demand"}), RULES, Inbox(), allows_loopback=False)
+    assert pod({}, more={"dvfsd.example.com/owner": "ops"}) is None
+
+
+def test_a_latency_of_50m_is_refused():
+    with pytest.raises(ConfigError, match="50ms"):
+        pod_goal(pod(PAGE | {"target": "50m"}), RULES, Inbox(), allows_loopback=False)
 
 
 def test_events_are_few_for_each_pod_and_namespace_and_stay_text():
     def told(uid, now, namespace="shop"):
-        return events.due({"uid": uid, "namespace": namespace, "name": "x"}, "Missed", "a\n\x1b" * 999, now)
+        return next(iter(events.due([notice(uid, "a\n\x1b" * 999, namespace)], now)), None)
 
     events = Events()
     assert [now for now in range(4000) if told("one", now)] == [0, REPEAT_S, 2 * REPEAT_S]

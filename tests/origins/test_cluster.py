@@ -154,11 +154,15 @@ def test_goals_outlast_a_server_that_is_away_and_a_token_that_is_replaced(cluste
 
     # The server that was started again knows no version as old as 1, and says 410.
     told, helper = [], kube_helper.Cluster(tmp_path, "b", str(cluster.kubeconfig))
-    versions, real_list = iter(["1"]), helper._list
-    monkeypatch.setattr(helper, "_list", lambda: next(versions, None) or real_list())
+    lists = iter([lambda: setattr(helper, "_version", "1"), helper._list])
+    monkeypatch.setattr(helper, "_list", lambda: next(lists)())
     monkeypatch.setattr(
         kube_helper, "tell", lambda message: told.append(message) or ("listed" in message and sys.exit())
     )
     with pytest.raises(SystemExit):
         helper.follow()
-    assert [[*message] for message in told] == [["uid", "pod"], ["uid", "pod"], ["listed", "on_node"]]
+    assert [[*message] for message in told if message != {"fault": ""}] == [
+        ["uid", "pod"],
+        ["uid", "pod"],
+        ["listed", "on_node"],
+    ]

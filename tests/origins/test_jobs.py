@@ -12,7 +12,7 @@ from dvfsd.core.errors import ConfigError
 from dvfsd.origins.job_file import FULL_SPEED, job_aim, read_job_file
 from fake_linux.shared import SharedTree
 from fake_linux.tree import TOP_KHZ, policy_path
-from harness import FORMATS, config
+from harness import FORMATS, cli, config
 from tenancy import ADA, BOB, job_lines, serving, slurm_script, start_job
 
 SLURM = '[counters]\nsource = "perf.prom"\n[slurm]\n'
@@ -42,6 +42,8 @@ def end(host, *numbers):
         (b'a=b,dvfsd="slowdown:10%",c=d', 0.1),
         (b"\xff\nnot-dvfsd=off", 0.3),
         (b"", 0.3),
+        ("dvfsd=slowdown:5\xa0%".encode(), 0.05),
+        (b"testing dvfsd today", 0.3),
     ],
 )
 def test_a_comment_may_hold_other_words(tmp_path, comment, target):
@@ -219,3 +221,89 @@ def test_the_released_file_opens_and_the_line_keeps_its_keys(tree):
     frozen = json.loads((FORMATS / "jobs-v1.jsonl").read_text())
     assert frozen.keys() <= line.keys()
     assert all(line[key] == frozen[key] for key in ("version", "job_id", "user", "account", "goal", "target"))
+
+
+@pytest.mark.parametrize("comment", [b"dvfsd:off", b"dvfsd off", b"--dvfsd slowdown 5%", b"x; dvfsd: slowdown:5%"])
+def test_a_goal_without_its_equals_sign_is_a_mistake(tmp_path, comment):
+    with pytest.raises(ConfigError, match="lacks the = sign"):
+        job_aim(comment, config(tmp_path, DEFAULT).slurm)
+
+
+def test_files_whose_epilog_never_ran_leave_room_for_the_job_that_runs(tree):
+    with serving(tree, f"{DEFAULT}most_each = 3") as host:
+        for number in range(10, 15):
+            slurm_script(tree.root, "prolog", number)
+        start_job(tree, 20, [1])
+        host.run(20)
+        assert host.rows()["job/20"]["state"] == "met"
+
+
+def test_a_job_is_found_in_the_slice_that_slurm_was_given(tree):
+    with serving(tree, DEFAULT) as host:
+        slurm_script(tree.root, "prolog", 10)
+        tree.start("hpc.slice/hpc-jobs.slice/node1_slurmstepd.scope/job_10", [1])
+        host.run(20)
+        assert host.rows()["job/10"]["state"] == "met"
+
+
+@pytest.mark.parametrize(
+    ("files", "remedy"),
+    [
+        ({"sys/fs/cgroup/freezer/slurm/uid_7/job_10/tasks": 5}, "CgroupPlugin"),
+        ({"proc/77/comm": "slurmstepd", "proc/77/cmdline": "slurmstepd: [10.batch]"}, "ProctrackType"),
+    ],
+)
+def test_a_job_that_runs_and_has_no_cgroup_is_reported_and_not_slowed(tree, files, remedy):
+    with serving(tree, f'{SLURM}[[workload]]\ngoal = "slowdown"\ntarget = "30%"') as host:
+        tree.start("slurmd.service", [1])
+        slurm_script(tree.root, "prolog", 10, "dvfsd=off")
+        host.run(15)
+        assert (host.rows()["job/10"]["state"], min(tree.ceilings_khz()) < TOP_KHZ) == ("idle", True)
+        for path, text in files.items():
+            tree.put(path, text)
+        host.run(4)
+        assert (host.rows()["job/10"]["state"], min(tree.ceilings_khz())) == ("no_data", TOP_KHZ)
+        assert remedy in host.rows()["job/10"]["reason"] and remedy in host.status()["problems"][0]
+
+
+def test_a_full_disk_tears_no_line_and_keeps_no_ended_job_going(tree, monkeypatch):
+    def short_write(descriptor, data):
+        return write(descriptor, data[:20] if data.startswith(b'{"version": 1, "ended"') else data)
+
+    write = os.write
+    with serving(tree, DEFAULT) as host:
+        start_job(tree, 10, [1])
+        host.run(5)
+        with monkeypatch.context() as full:
+            full.setattr(os, "write", short_write)
+            assert (end(host, 10), "job/10" in host.rows()) == ([], False)
+            host.run(20)
+        assert [(line["job_id"], line["followed_seconds"] < 8) for line in end(host)] == [(10, True)]
+
+
+def test_a_line_that_a_crash_has_torn_spoils_no_other(tree):
+    with serving(tree, DEFAULT) as host:
+        (log := tree.root / "var/log/dvfsd/jobs.jsonl").parent.mkdir(parents=True)
+        log.write_text('{"version": 1, "en')
+        start_job(tree, 10, [1])
+        host.run(3)
+        slurm_script(tree.root, "epilog", 10)
+        host.run(3)
+    assert json.loads(log.read_text().splitlines()[1])["job_id"] == 10
+
+
+def test_a_steps_own_frequency_is_no_rival(tree):
+    with serving(tree, DEFAULT) as host:
+        start_job(tree, 10, [1])
+        host.run(20)
+        tree.put(policy_path(1, "scaling_governor"), "userspace")
+        host.run(10)
+        assert host.status()["errors"]["rival"] > 0
+        assert host.status()["contested_policies"] == 0
+
+
+def test_doctor_names_what_slurm_does_to_the_frequency(tree):
+    tree.put("etc/slurm/slurm.conf", "# CpuFreqDef=OnDemand\nCpuFreqDef = Performance")
+    checks = json.loads(cli("--root", tree.root, "doctor", "--json").stdout)["checks"]
+    details = " ".join(check["detail"] for check in checks if check["name"] == "slurm")
+    assert "CpuFreqDef=Performance" in details and "reconfigure" in details

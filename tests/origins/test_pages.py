@@ -108,3 +108,23 @@ def test_a_helper_that_dies_is_started_again():
         pages._helper._child.kill()
         eventually(lambda: counted() and faults)
     assert "will be started again" in faults[0]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("kind", "many"), [("large", 20), ("hanging", 60)])
+def test_bad_pages_do_not_keep_a_healthy_pod_of_their_namespace_waiting(kind, many):
+    never, large = threading.Event(), b"".join(b'items_total_{a="%d"} 1\n' % k for k in range(130_000))
+    answer = page_of(large + b"items_total 1\n") if kind == "large" else lambda _: never.wait(30)
+    with http_server(answer) as bad, http_server(counting()) as good, closing(PodPages()) as pages:
+        wanted = [Wanted("shop", SourceSpec(url, "items_total"), Inbox()) for url in [bad] * many + [good]]
+        pages.want(wanted)
+        readings = []
+
+        def read():
+            pages.deliver(time.monotonic())
+            readings.extend(filter(None, [wanted[-1].inbox.poll(time.monotonic())]))
+            return sum(reading.total for reading in readings) >= 5
+
+        # A healthy page is read every 2 s. Behind the others in one queue, five readings would take minutes.
+        eventually(read, 40)
+        never.set()

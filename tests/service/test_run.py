@@ -2,6 +2,7 @@
 
 import json
 import os
+import resource
 import signal
 import socket
 import subprocess
@@ -157,3 +158,13 @@ def test_run_loads_no_terminal_or_chart_library_and_no_blas_threads():
     )
     clean = {name: value for name, value in os.environ.items() if not name.endswith("_NUM_THREADS")}
     assert subprocess.check_output([sys.executable, "-c", code], text=True, env=clean) == "set() 1 None\n"
+
+
+def test_the_soft_limit_on_descriptors_is_raised(tree):
+    soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
+    resource.setrlimit(resource.RLIMIT_NOFILE, (1024, hard))
+    try:
+        with service(tree.root) as daemon:
+            assert resource.prlimit(daemon.pid, resource.RLIMIT_NOFILE)[0] == min(hard, 2**16)
+    finally:
+        resource.setrlimit(resource.RLIMIT_NOFILE, (soft, hard))

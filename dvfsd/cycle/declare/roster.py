@@ -17,6 +17,7 @@ from dvfsd.goals import State
 
 _LOOK_S, _RETRY_S = 2.0, 30.0
 _MOST_KEPT_PRIORITIES = 8
+_NO_CGROUP = "its cgroup cannot be found; check that dvfsd sees the host's /sys/fs/cgroup, of version 2"
 
 
 class Roster:
@@ -124,16 +125,21 @@ class Roster:
             )
         tenants: list[Match] = []
         for config, places in ((c, places) for c, places in pairs if c.tenant and c.name not in named):
-            if isinstance(places, str) or not places:
-                self._waiting.append(
-                    Waiting(config, State.IDLE, "It is not running, or has no cgroup of its own.")
-                )
+            if isinstance(places, str) or (not places and config.tenant and config.tenant.is_running):
+                self._note_unfound(config, places if isinstance(places, str) else _NO_CGROUP)
+            elif not places:
+                self._waiting.append(Waiting(config, State.IDLE, "It is not running."))
             elif len(own) + len(tenants) >= MOST_WORKLOADS:
                 reason = f"It is not steered for, since this host already has {MOST_WORKLOADS} workloads."
                 self._waiting.append(Waiting(config, State.NO_DATA, reason))
             else:
                 tenants.append(tenants_match(config, places[0], own))
         return own + tenants
+
+    def _note_unfound(self, config: WorkloadConfig, cause: str) -> None:
+        outcome = "Goals that name no program are suspended, so that they cannot slow it"
+        self._waiting.append(Waiting(config, State.NO_DATA, f"It is running, but {cause}. {outcome}.", True))
+        self._problems["sensor", "tenants"] = f"one is running, but {cause}. {outcome}"
 
     def _can_run(self, match: Match) -> bool:
         config, place, fault = match
@@ -149,7 +155,8 @@ class Roster:
 
     def _running(self, found: list[Match]) -> list[Workload]:
         topology, running = self._backend.topology, []
-        self._watches.follow(place for _, place, _ in found if place)
+        services = {p.key for c, p, _ in found if p and GOAL_KEYS[c.aim.goal.name].reads == "histogram"}
+        self._watches.follow((place for _, place, _ in found if place), services)
         cpu_sets = {place.cpus if place else config.cpus for config, place, _ in found}
         covering = {cpus: tuple(topology.covering(cpus).nonzero()[0].tolist()) for cpus in cpu_sets}
         for config, place, _ in found:

@@ -91,7 +91,7 @@ class Counters:
         sound = wanted & (counts.instructions > 0) & (counts.instructions < _MOST_IPC * counts.cycles)
         read_s, cycles = np.where(sound, busy_s, 0.0), np.where(sound, counts.cycles, 0.0)
         if not self._overlong:
-            self.fault = self._implausibility(float(np.add.reduce(cycles)), read_s, sound)
+            self.fault = self._implausibility(float(np.add.reduce(cycles)), read_s, sound, counts.omits_guests)
         self._overlong, self._failing_s = False, 0.0
         if self.fault:
             return
@@ -105,7 +105,7 @@ class Counters:
             now, old.seconds + self._seconds, old.busy_s + busy_s, old.read_s + read_s, instructions, misses
         )
 
-    def _implausibility(self, cycles: float, read_s: Array, sound: Array) -> str:
+    def _implausibility(self, cycles: float, read_s: Array, sound: Array, omits_guests: bool) -> str:
         """Why the cycles cannot be right, if so. A miscount makes a program seem not to depend on the clock."""
         keep, sums = RECENT_S / (RECENT_S + self._seconds), self._cycles
         sums.counted = keep * sums.counted + 1e-3 * cycles
@@ -118,6 +118,8 @@ class Counters:
         idle = sums.if_never_idle - sums.most
         if idle > _LEAST_IDLE * sums.if_never_idle and sums.counted > sums.most + idle / 2:
             return "they count on while the CPUs are idle; remove idle=poll, or give the workload a source"
+        if sums.counted < _LEAST_CYCLES * sums.least and omits_guests:
+            return "KVM's mediated PMU hides the work of virtual machines from them; give the workload a source"
         # The PMU's own counts are scaled for the time in which it counted something else, and a page's are not.
         if sums.counted < _LEAST_CYCLES * sums.least and self.spec:
             return (

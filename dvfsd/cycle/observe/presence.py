@@ -1,6 +1,6 @@
 """Each named program's share of each CPU. The rest of the busy time is the bystanders'."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -18,13 +18,18 @@ from dvfsd.cycle.observe.totals import PoolTime, Unlocated
 ROUNDING_S = 0.015
 # Where the programs were seen fades by this factor at each step, and counts down to this share of the most.
 _FADING, _LATELY = 0.8, 0.05
+# Timers and disks keep a CPU in interrupts for up to the first share of its time. A service's own packets add up
+# to the second share of the service's time there. Anything more, such as forwarding, is a bystander's work.
+_USUAL_INTERRUPTS, _SERVICES_INTERRUPTS = 0.03, 0.5
+# Interrupts are counted in whole ticks, so that allowance is saved up to this much.
+_MOST_INTERRUPTS_S = 0.05
 
 
 class Presence(NamedTuple):
     """Who ran where, in shares of the last step.
 
     A party is a followed program, or the bystanders, whose row is the last. A program's row leaves out any program
-    inside it. The bystanders' row has all other work, and leaves out rounding and interrupts.
+    inside it. The bystanders' row has all other work, and leaves out rounding and the usual interrupts.
     """
 
     rows: Mapping[PlaceKey, int]  # each program's
@@ -63,8 +68,8 @@ class Watches:
         self._unlocated: Unlocated | None = None
         self._peaks: dict[PlaceKey, float] = {}
 
-    def follow(self, places: Iterable[Place]) -> None:
-        """These and no others."""
+    def follow(self, places: Iterable[Place], services: Collection[PlaceKey] = ()) -> None:
+        """These and no others. Those among `services` answer requests."""
         self._keep_peaks()
         self._places = wanted = {place.key: place for place in places}
         for gone in self._watches.keys() - (wanted.keys() - self.faults.keys()):
@@ -77,6 +82,7 @@ class Watches:
                 except Exception as error:
                     self.faults[key] = fault_of(error, self._backend.problems)
         self.rows = {key: row for row, key in enumerate(self._watches)}
+        self._is_service = np.array([key in services for key in self.rows], dtype=float)
         self._nested, around = [], list[Place]()
         for place in sorted((wanted[key] for key in self.rows), key=lambda place: place.path.split("/")):
             while around and not around[-1].contains(place):
@@ -121,9 +127,11 @@ class Watches:
             seconds[row], unplaced_s[row] = pool.seconds(unplaced_s.item(row), busy_s, sample.seconds), 0.0
         if unlocated:
             unlocated_cpus, unplaced_s[unlocated.rows] = unplaced_s[unlocated.rows] / sample.seconds, 0.0
-        overhead_s = self._backend.programs.overhead_s()
+        own_s, interrupts_s = self._backend.programs.overhead()
         sampled_s = sum(usage.unplaced_s for usage in usages if usage.sampled)
-        by_party[-1] = self._account.reconcile(seconds, unplaced_s, busy_s, overhead_s, sampled_s)
+        by_party[-1] = self._account.reconcile(seconds, unplaced_s, busy_s, own_s + interrupts_s, sampled_s)
+        usual_s = _USUAL_INTERRUPTS * sample.seconds + _SERVICES_INTERRUPTS * self._is_service.dot(seconds)
+        by_party[-1] += self._account.unusual_s(interrupts_s, usual_s)
         by_party *= 1 / sample.seconds
         np.minimum(seconds, 1.0, out=seconds)
         rest = np.maximum(sample.busy - np.add.reduce(seconds), 0.0)
@@ -182,6 +190,14 @@ class TimeAccount:
 
     def __init__(self, cpus: int) -> None:
         self._carried_s, self._overhead_s, self._seen_s = np.zeros((3, cpus))
+        self._allowance_s: Array = np.full(cpus, _MOST_INTERRUPTS_S)
+
+    def unusual_s(self, interrupts_s: Array, usual_s: Array) -> Array:
+        """Each CPU's time in interrupts that is beyond its allowance, which has just gained `usual_s`."""
+        left_s = self._allowance_s + usual_s - interrupts_s
+        self._allowance_s = np.minimum(np.maximum(left_s, 0.0), _MOST_INTERRUPTS_S)
+        unusual_s: Array = np.maximum(-left_s, 0.0)
+        return unusual_s
 
     def reconcile(
         self, seconds: Array, unplaced_s: Array, busy_s: Array, overhead_s: Array, sampled_s: float = 0.0

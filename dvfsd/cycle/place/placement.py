@@ -69,7 +69,10 @@ class Placement:
         plans = {**self._by_thread, **plans}
         self._by_thread = {name: plan for name, plan in plans.items() if plan.light_speed or plan.saturated_speed}
         for name, plan in plans.items():
-            workload, self._plans[name] = self._by_name[name], plan
+            workload = self._by_name[name]
+            if workload.covers_the_rest and self._workloads.has_unfound:
+                plan = Plan(floor=plan.floor)
+            self._plans[name] = plan
             self.bands[name] = _band(workload, plan, seen)
             if self._sharing and workload.place:
                 self._want(self._sharing, workload)

@@ -13,8 +13,14 @@ from dvfsd.linux.sysfs import CGROUP, CPU, Sysfs
 # In a place's path, this comes before each process from the first to the program's own. No cgroup's name has it.
 PROCESS = "/\0"
 VERSION_1 = "this host has only cgroup version 1; boot it with systemd.unified_cgroup_hierarchy=1"
+_MOST_LINKS = 8
 _ESCAPE = re.compile(rb"\\x([0-9a-f]{2})")
-_SYSTEM_UNIT_FOLDERS = tuple(f"{top}/systemd/system" for top in ("etc", "run", "lib", "usr/lib", "usr/local/lib"))
+# In systemd's order of precedence.
+_SYSTEM_UNIT_FOLDERS = (
+    *(f"{top}/systemd/system" for top in ("etc", "run")),
+    "run/systemd/generator",
+    *(f"{top}/systemd/system" for top in ("usr/local/lib", "usr/lib", "lib")),
+)
 
 
 class Cgroups:
@@ -49,7 +55,18 @@ class Cgroups:
         return None
 
     def cpus(self, path: str) -> frozenset[int]:
-        """Those that it would have if dvfsd had made no pool."""
+        """Those that it and all beneath it would have if dvfsd had made no pool."""
+        return self._unpooled_cpus(path) | self._cpus_lent_downwards(path)
+
+    def _cpus_lent_downwards(self, path: str) -> frozenset[int]:
+        """A partition takes its CPUs out of the effective list of every cgroup above it."""
+        lent = read_cpus(self._sysfs, f"{self.root}/{path}/cpuset.cpus.exclusive.effective")
+        # Before Linux 6.7 that file is missing, and only a partition can have another beneath it.
+        if not lent and path and self._is_others_partition(path):
+            return read_cpus(self._sysfs, f"{self.root}/{path}/cpuset.cpus")
+        return lent
+
+    def _unpooled_cpus(self, path: str) -> frozenset[int]:
         if not self.pools:
             return self.effective_cpus(path)
         cpus = self.effective_cpus("").union(*self.pools.values())
@@ -97,11 +114,24 @@ class Walk:
         wanted = _unescaped(pattern)
         if glob:
             return dict(unit for name, unit in self._system_units.items() if fnmatchcase(name, wanted))
-        found = self._system_units.get(wanted)
+        found = self._system_units.get(wanted) or self._system_units.get(_unescaped(self._real_name(pattern)))
         # Any user can make units of any name, so none may stand in for a system unit, or add to a glob.
         if not found and wanted in self._users_units and not self._is_system_unit(pattern):
             found = self._users_units[wanted]
         return dict([found]) if found else {}
+
+    def system_units(self) -> list[tuple[str, str]]:
+        """The name and the path of each that is running."""
+        return list(self._system_units.values())
+
+    def outermost(self, wanted: re.Pattern[str], most_depth: int, path: str = "") -> Iterator[str]:
+        """The cgroups whose names fit, among the slices and plain folders that only root can have made."""
+        for name in self._children(path) if most_depth else ():
+            inner = f"{path}/{name}".lstrip("/")
+            if wanted.fullmatch(name):
+                yield inner
+            elif not name.endswith((".service", ".scope")) and name != "user.slice":
+                yield from self.outermost(wanted, most_depth - 1, inner)
 
     def matching(self, pattern: str) -> list[str]:
         """A wildcard stays within one part of the path, as in a shell."""
@@ -124,8 +154,20 @@ class Walk:
         units = [unit for manager in managers for unit in self._units(manager)]
         return {_unescaped(name): (name, path) for name, path in reversed(units)}
 
+    def _real_name(self, unit: str) -> str:
+        """An alias is a link among the unit files. An instance may also be named by its template's alias."""
+        instance = "".join(re.findall(r"@(.*)\.", unit))
+        for _ in range(_MOST_LINKS):
+            paths = (f"{folder}/{name}" for name in (unit, _template(unit)) for folder in _SYSTEM_UNIT_FOLDERS)
+            first = next((path for path in paths if self._sysfs.link(path) or self._sysfs.exists(path)), None)
+            target = os.path.basename((first and self._sysfs.link(first)) or "").replace("@.", f"@{instance}.")
+            if target == unit or os.path.splitext(target)[1] != os.path.splitext(unit)[1]:
+                break
+            unit = target
+        return unit
+
     def _is_system_unit(self, unit: str) -> bool:
-        files = (unit, re.sub(r"@.*\.", "@.", unit))
+        files = (unit, _template(unit))
         return any(self._sysfs.exists(f"{folder}/{name}") for folder in _SYSTEM_UNIT_FOLDERS for name in files)
 
     def _units(self, path: str) -> Iterator[tuple[str, str]]:
@@ -148,6 +190,10 @@ def lineage(path: str) -> list[str]:
     """It, and each ancestor up to the root."""
     parts = path.split("/") if path else []
     return ["/".join(parts[:depth]) for depth in range(len(parts), -1, -1)]
+
+
+def _template(unit: str) -> str:
+    return re.sub(r"@.*\.", "@.", unit)
 
 
 def _unescaped(name: str) -> bytes:

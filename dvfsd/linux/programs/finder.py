@@ -11,12 +11,12 @@ import numpy as np
 from dvfsd.core.arrays import Array
 from dvfsd.core.errors import PresenceError, reason
 from dvfsd.core.logs import log
-from dvfsd.core.program import TOTAL, Name, Place, Usage, Watch
+from dvfsd.core.program import TOTAL, Name, Overhead, Place, Usage, Watch
 from dvfsd.core.timing import Backoff
 from dvfsd.linux.programs.cgroups import PROCESS, VERSION_1, Cgroups, Walk, is_process_tree
 from dvfsd.linux.programs.containers import Containers
 from dvfsd.linux.programs.counted import MOST_COUNTERS, CgroupCount, Counters, switch_counters, too_dear
-from dvfsd.linux.programs.orchestrated import job_paths, pod_paths
+from dvfsd.linux.programs.orchestrated import Orchestrated
 from dvfsd.linux.programs.quota import Quota
 from dvfsd.linux.programs.read_budget import ReadBudget
 from dvfsd.linux.programs.scan import CgroupScan, CgroupTotal, TreeScan
@@ -48,9 +48,10 @@ class LinuxPrograms:
         self.cpus, self.openings = cpus, self.openings + 1
 
     def finder(self) -> Callable[[Name], list[Place]]:
-        return partial(self._find, Walk(self.sysfs, self.cgroups))
+        walk = Walk(self.sysfs, self.cgroups)
+        return partial(self._find, walk, Orchestrated(self.sysfs, walk))
 
-    def _find(self, walk: Walk, name: Name) -> list[Place]:
+    def _find(self, walk: Walk, orchestrated: Orchestrated, name: Name) -> list[Place]:
         if name.kind == "process":
             return self._find_process(int(name.text), name.started)
         if name.kind == "unit":
@@ -63,10 +64,9 @@ class LinuxPrograms:
             found = self.containers.find(name.text, self._reviewed_at)
             paths = {str(name): found.cgroup} if found else {}
         else:
-            possible = pod_paths(name.text) if name.kind == "pod" else job_paths(self.cgroups, name)
-            # One that is being watched is nearly always still there.
-            possible.sort(key=lambda path: path not in self.watched)
-            path = next((path for path in possible if self.sysfs.exists(f"{self.cgroups.root}/{path}")), None)
+            present = (p for p in orchestrated.paths(name) if self.sysfs.exists(f"{self.cgroups.root}/{p}"))
+            if not (path := next(present, None)):
+                orchestrated.check_absent(name)
             paths = {f"{name.kind} {name.text.split()[0].removeprefix('job_')}": path} if path else {}
         return [self._place(label, path) for label, path in paths.items()]
 
@@ -81,14 +81,14 @@ class LinuxPrograms:
         self.watched[place.path] = self._reviewed_at, place
         return watch
 
-    def overhead_s(self) -> Array:
-        seconds = self._interrupts_s()
+    def overhead(self) -> Overhead:
+        seconds = np.zeros(len(self.cpus))
         if self.sysfs.is_this_host:
             before_s, self._own_s = self._own_s, time.process_time()
             # The sample was taken as this step began, so the work in it is that of the step before.
             seconds[self.cpus == self._own_cpu] += self._own_s - before_s
             self._own_cpu = last_cpu(self.sysfs.read_bytes("proc/thread-self/stat"))
-        return seconds
+        return Overhead(seconds, self._interrupts_s())
 
     def want_counters(self, more: int) -> None:
         self._wanted += more

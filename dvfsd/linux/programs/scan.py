@@ -32,7 +32,7 @@ class Scan(ABC):
         self._cgroups_listed = 0
 
     def read(self, now: float) -> Usage:
-        seconds, seen_s = self.threads.read()
+        seconds, seen_s = self.threads.read(now)
         self._unplaced_s -= seen_s
         self._unchecked_readings += 1
         if self._unchecked_readings < _READINGS_FOR_A_CHECK and now - self._missed_at > RECENT_S:

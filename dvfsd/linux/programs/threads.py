@@ -8,7 +8,8 @@ from itertools import islice
 from dvfsd.core.arrays import Array, clamp
 from dvfsd.core.errors import PresenceError
 from dvfsd.core.program import Place
-from dvfsd.linux.sysfs import Sysfs
+from dvfsd.linux.cpus import read_cpus
+from dvfsd.linux.sysfs import CPU, Sysfs
 
 MOST_THREADS, MOST_RUNNING = 32_768, 2_048
 _MOST_TENANTS_THREADS = 4_096
@@ -20,6 +21,8 @@ _READINGS_UNTIL_ASLEEP, _MOST_RECHECKED = 20, 64
 _LISTED_PER_S, _LISTED_PER_READ = 1000, 10
 # Of a program that has used up its reads, this share of the threads may give way to sleepers at a step.
 _REPLACED_SHARE = 1 / 8
+# On a nohz_full CPU, a lone thread's time is booked once a second. Up to this much is counted before it is booked.
+_MOST_UNBOOKED_S = 2.0
 CLOCK_TICK_S = 1 / os.sysconf("SC_CLK_TCK")
 # In `stat`, counted from the state, which follows the name.
 PARENT, OWN_TICKS, ALL_TICKS, STARTED, _LAST_CPU = 1, slice(11, 13), slice(11, 15), 19, 36
@@ -41,12 +44,14 @@ def last_cpu(stat: bytes) -> int:
 class _Thread:
     """Raises OSError, ValueError or IndexError once it has ended."""
 
-    __slots__ = ("_descriptors", "_folder", "_sysfs", "idle_readings", "run_s")
+    __slots__ = ("_descriptors", "_folder", "_sysfs", "cpu", "idle_readings", "is_runnable", "run_s", "unbooked_s")
 
     def __init__(self, sysfs: Sysfs, tid: int) -> None:
         self._sysfs, self._folder, self.idle_readings = sysfs, f"proc/{tid}/task/{tid}/", 0
         self._descriptors: list[int] = []
         self.run_s = self.read_run_s()
+        self.unbooked_s = 0.0  # that it has been taken to run, and that the kernel has yet to book
+        self.cpu, self.is_runnable = -1, False  # as last read
 
     def read_run_s(self) -> float:
         if self._descriptors:
@@ -59,9 +64,24 @@ class _Thread:
 
     def read_cpu(self) -> int:
         if self._descriptors:
-            return last_cpu(os.pread(self._descriptors[1], 1024, 0))
-        self._descriptors = self._sysfs.hold([f"{self._folder}schedstat", f"{self._folder}stat"])
-        return last_cpu(self._sysfs.read_bytes(f"{self._folder}stat"))
+            fields = stat_fields(os.pread(self._descriptors[1], 1024, 0))
+        else:
+            self._descriptors = self._sysfs.hold([f"{self._folder}schedstat", f"{self._folder}stat"])
+            fields = stat_fields(self._sysfs.read_bytes(f"{self._folder}stat"))
+        self.cpu, self.is_runnable = int(fields[_LAST_CPU]), fields[0] == b"R"
+        return self.cpu
+
+    def tickless_s(self, booked_s: float, elapsed_s: float, tickless: frozenset[int]) -> float:
+        """How long it ran in the last `elapsed_s`, on a host where some CPUs may book that late."""
+        was_running = self.is_runnable and self.cpu in tickless
+        ran_s = booked_s - self.unbooked_s
+        if booked_s or self.cpu in tickless or self.cpu < 0:
+            self.read_cpu()
+        # While its tick runs, as it does for any thread that shares its CPU, time is booked at every reading.
+        if was_running and self.is_runnable and (self.unbooked_s or not booked_s):
+            ran_s = min(elapsed_s, ran_s + _MOST_UNBOOKED_S)
+        self.unbooked_s = max(self.unbooked_s + max(ran_s, 0.0) - booked_s, 0.0) if self.is_runnable else 0.0
+        return ran_s
 
     def close(self) -> None:
         self._sysfs.release(self._descriptors)
@@ -72,6 +92,7 @@ class Threads:
         self._sysfs, self._index = sysfs, {cpu: index for index, cpu in enumerate(cpus.tolist())}
         self._awake: dict[int, _Thread] = {}
         self._asleep: dict[int, float | None] = {}  # each one's run time if known; the next to look at is first
+        self._tickless, self._read_at = read_cpus(sysfs, f"{CPU}/nohz_full"), math.inf
         self.cpus = len(cpus)
         self.most_reads = math.inf  # how many may be read at a step
 
@@ -117,17 +138,18 @@ class Threads:
                 f"over {MOST_RUNNING} of its threads run at once; give it `cpus` instead, or name its parts"
             )
 
-    def read(self) -> tuple[dict[int, float], float]:
-        """The seconds since the last call on each CPU that has any, by its index, and their sum."""
+    def read(self, now: float) -> tuple[dict[int, float], float]:
+        """The seconds since the last call on each CPU that has any, by its index; and all that was booked."""
+        elapsed_s, self._read_at, tickless = max(now - self._read_at, 0.0), now, self._tickless
         seconds, total_s, resting, index = dict[int, float](), 0.0, [], self._index
         for tid, thread in self._awake.items():
             try:
                 before_s, thread.run_s = thread.run_s, thread.read_run_s()
-                if (ran_s := thread.run_s - before_s) > 0:
+                total_s += (booked_s := max(thread.run_s - before_s, 0.0))
+                if (ran_s := thread.tickless_s(booked_s, elapsed_s, tickless) if tickless else booked_s) > 0:
                     thread.idle_readings = 0
-                    if (cpu := index.get(thread.read_cpu())) is not None:
+                    if (cpu := index.get(thread.cpu if tickless else thread.read_cpu())) is not None:
                         seconds[cpu] = seconds.get(cpu, 0.0) + ran_s
-                    total_s += ran_s
                     continue
                 thread.idle_readings += 1
                 if thread.idle_readings < _READINGS_UNTIL_ASLEEP:

@@ -31,6 +31,7 @@ _SYSCALLS = {
 }
 _HARDWARE, _SOFTWARE = 0, 1
 _READ_FORMAT = 1 | 2 | 8  # TOTAL_TIME_ENABLED, TOTAL_TIME_RUNNING, GROUP
+_EXCLUDE_GUEST = 1 << 20
 _ATTR_BYTES, _PID_CGROUP, _FD_CLOEXEC = 64, 4, 8
 # Reading another CPU's counter interrupts it, so large workloads are read less often.
 _MOST_READS_PER_S = 100
@@ -40,6 +41,7 @@ REOPEN_S = 30.0
 class Event(NamedTuple):
     type: int
     config: int
+    flags: int = 0
 
 
 EVENTS = {
@@ -52,9 +54,17 @@ EVENTS = {
 CPU_CLOCK = Event(_SOFTWARE, 0)
 
 
+def guests_own_the_pmu(sysfs: Sysfs) -> bool:
+    """KVM refuses to start a guest with a mediated PMU while any counter on the host includes guests."""
+    switches = (f"sys/module/kvm_{maker}/parameters/enable_mediated_pmu" for maker in ("intel", "amd"))
+    return "Y" in map(sysfs.word, switches)
+
+
 def event_on(sysfs: Sysfs, name: str, cpu: int) -> Event:
     """On a hybrid CPU, a hardware event carries its core's PMU in the upper half of `config`."""
     event = EVENTS[name]
+    if event.type == _HARDWARE and guests_own_the_pmu(sysfs):
+        event = event._replace(flags=_EXCLUDE_GUEST)
     for pmu in ("cpu_core", "cpu_atom") if event.type == _HARDWARE else ():
         if cpu in read_cpus(sysfs, f"{DEVICES}/{pmu}/cpus"):
             return event._replace(config=event.config | (sysfs.number(f"{DEVICES}/{pmu}/type") or 0) << 32)
@@ -115,9 +125,9 @@ def open_event(
     event: Event, cpu: int, *, pid: int = -1, cgroup: int | None = None, leader: int = -1, read_format: int = 0
 ) -> int:
     """`cgroup` is a descriptor of its folder. Raises OSError."""
-    # type, size, config, sample_period, sample_type, read_format. Every flag is zero, exclude_guest too: a virtual
-    # machine is a program, and its guest's instructions are its work.
-    attr = struct.pack("IIQQQQ", event.type, _ATTR_BYTES, event.config, 0, 0, read_format).ljust(
+    # type, size, config, sample_period, sample_type, read_format, flags. Guests are counted wherever they can be:
+    # a virtual machine is a program, and its guest's instructions are its work.
+    attr = struct.pack("IIQQQQQ", event.type, _ATTR_BYTES, event.config, 0, 0, read_format, event.flags).ljust(
         _ATTR_BYTES, b"\0"
     )
     whose, flags = (pid, _FD_CLOEXEC) if cgroup is None else (cgroup, _FD_CLOEXEC | _PID_CGROUP)

@@ -8,7 +8,7 @@ import numpy as np
 from dvfsd.core.arrays import Array
 from dvfsd.core.errors import SourceError
 from dvfsd.core.readings import Counts
-from dvfsd.linux.sensors.perf import REOPEN_S, Group, event_on, explain
+from dvfsd.linux.sensors.perf import REOPEN_S, Group, event_on, explain, guests_own_the_pmu
 from dvfsd.linux.sysfs import Sysfs
 
 # Each read interrupts the CPU that is read. With more busy CPUs than this allows, readings come less often.
@@ -20,7 +20,7 @@ class Pmu:
     """A CPU's counters are opened when it is first busy, and read only while it is."""
 
     def __init__(self, sysfs: Sysfs, cpus: Sequence[int]) -> None:
-        self._sysfs, self._cpus = sysfs, cpus
+        self._sysfs, self._cpus, self._omits_guests = sysfs, cpus, guests_own_the_pmu(sysfs)
         self._groups: dict[int, Group] = {}
         self._read: set[int] = set()  # at the last reading, so that their next counts begin there
         self._due, self._failure = -math.inf, ""
@@ -46,7 +46,7 @@ class Pmu:
             self._due, self._failure = now + REOPEN_S, explain(error)
             raise SourceError(self._failure) from error
         self._read = set(indices)
-        return Counts(*counts.T)
+        return Counts(*counts.T)._replace(omits_guests=self._omits_guests)
 
     def close(self) -> None:
         """The next poll opens the counters again, as it must after hotplug or a suspend."""
