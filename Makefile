@@ -4,7 +4,7 @@ PREFIX ?= /usr/local
 DESTDIR ?=
 BIN := .venv/bin
 
-.PHONY: demo test test-slow lint bench sensitivity results soak deb test-vm test-cluster test-packaging install uninstall clean
+.PHONY: demo test test-slow lint bench bench-budget sensitivity results soak deb test-vm test-cluster test-packaging install uninstall clean
 
 demo: .venv/.report  ## compare dvfsd with other governors on simulated hosts
 	$(BIN)/dvfsd simulate --report report.html
@@ -23,6 +23,9 @@ lint: .venv/.dev
 
 bench: .venv/.dev  ## the daemon's own cost, as ratios
 	OPENBLAS_NUM_THREADS=1 PYTHONPATH=sim $(BIN)/python -m bench.cost
+
+bench-budget: .venv/.test  ## a power budget's speed and cost; needs etcd on the PATH
+	OPENBLAS_NUM_THREADS=1 PYTHONPATH=sim $(BIN)/python -m bench.budget
 
 sensitivity: .venv/.report  ## what halving and doubling each of the controller's numbers does
 	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m bench.sensitivity

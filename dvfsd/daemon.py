@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
+from functools import partial
 from os import PathLike
 from pathlib import Path
 from typing import Self
@@ -9,9 +10,11 @@ from typing import Self
 import numpy as np
 
 from dvfsd.beliefs.store import ModelStore
+from dvfsd.budgets.membership import Join, Membership, join_from
 from dvfsd.config import Config, WorkloadConfig
 from dvfsd.core.backend import Backend
 from dvfsd.core.errors import DvfsdError
+from dvfsd.core.readings import PowerNeed
 from dvfsd.cycle.apply import Applier, Mode
 from dvfsd.cycle.arbitrate import arbitrate
 from dvfsd.cycle.caps.stage import Caps
@@ -42,11 +45,16 @@ _OBSERVED_BY = ("power", "interval_s", "counters", "presence", "sensors")
 class Cycle:
     """The control cycle on any backend. Stages know nothing of each other: this passes each one's result on."""
 
-    def __init__(self, config: Config, backend: Backend, seed: int | None = None) -> None:
+    def __init__(
+        self, config: Config, backend: Backend, seed: int | None = None, join: Join | None = None
+    ) -> None:
+        """`join` makes this host a member of a budget. By default it does so through the configured store."""
         self.config, self.backend, self.totals, self.pace = config, backend, Totals(), Pace()
         self.roster, self.caps, self.applier = Roster(backend), Caps(backend), Applier(backend)
         self.reporter = Reporter(backend, self.totals, self.report, self.standing)
         self._holdback = Holdback(backend, self.settle, seed)
+        join = join or partial(join_from, backend.root, watches=backend.dry_run or backend.simulated)
+        self._membership = Membership(join, backend.problems)
         self.seen: Seen | None = None  # in the last step, if it had a sample to trust
         self._needs_decision = True  # something but a plan has changed since the last decision
         self._saved_at, self._confinement = -math.inf, Confinement()
@@ -58,12 +66,15 @@ class Cycle:
             self._store = ModelStore(self.backend)
             self._build(self._store.load())
         except BaseException:
+            self._membership.leave(wait=False)
             self.backend.close()
             raise
         return self
 
     def __exit__(self, *_: object) -> None:
         try:
+            # The others are told before the cap is lifted.
+            self._membership.leave(wait=True)
             self.planner.close()
             self.observer.close()
         finally:
@@ -81,6 +92,9 @@ class Cycle:
         if not self.pace.begin(now, self.config.interval_s):
             return self.pace.now + self.config.interval_s - self.pace.offset_s
         now = self.pace.now
+        if name := self._membership.workload:
+            # This comes first, since a daemon that was frozen may have lost its lease.
+            self._needs_decision |= self.caps.follow_share(name, self._share_watts, now)
         if self.pace.review:
             self._declare(now)
         self.seen = seen = self._observe(now)
@@ -141,7 +155,15 @@ class Cycle:
 
     def status(self) -> Status:
         facts = {"on_battery": self.roster.on_battery, "saving": self._holdback.status()}
-        return self.reporter.status(self._situation(), self.observer) | facts
+        status = self.reporter.status(self._situation(), self.observer)
+        if budget := self._membership.status():
+            budget["share_watts"] = share_watts = self.caps.cap_watts(budget["workload"])
+            for row in status["workloads"]:
+                row["target"] = share_watts if row["name"] == budget["workload"] else row["target"]
+        return status | facts | {"budget": budget}
+
+    def _share_watts(self, need: PowerNeed) -> float:
+        return self._membership.cap_watts(need._replace(is_capped=self.applier.mode is not Mode.RELEASED))
 
     def _declare(self, now: float) -> None:
         on_battery = self.roster.on_battery
@@ -267,6 +289,7 @@ class Cycle:
         self._configure()
 
     def _configure(self) -> None:
+        self._membership.configure(self.config)
         self.roster.configure(self.config)
         self._holdback.configure(self.config)
         self._follow_workloads()
@@ -285,7 +308,8 @@ class Cycle:
 class Daemon:
     """Takes control of the CPUs under `root` on entry, and puts every setting back on exit.
 
-    It takes all time from `now`, never sleeps, opens no port and sets no signal handler.
+    It takes all time from `now`, never sleeps, opens no port and sets no signal handler. Only a budget's lease
+    runs on the real clock, in a thread that talks to the store.
     """
 
     def __init__(self, config: Config, root: str | PathLike[str] = Path("/"), *, dry_run: bool = False) -> None:

@@ -20,6 +20,40 @@ def free_port() -> int:
         return int(free.getsockname()[1])
 
 
+class Etcd:
+    """One member, whose data outlast a restart. etcd must be on the PATH."""
+
+    def __init__(self, folder: Path, *options: str, scheme: str = "http") -> None:
+        self._folder, self.port, peers = folder, free_port(), f"http://127.0.0.1:{free_port()}"
+        self.url = f"{scheme}://127.0.0.1:{self.port}"
+        urls = dict.fromkeys(("listen-client-urls", "advertise-client-urls"), self.url)
+        urls |= dict.fromkeys(("listen-peer-urls", "initial-advertise-peer-urls"), peers)
+        flags = {"data-dir": "etcd", "initial-cluster": f"default={peers}", **urls}
+        self._argv = ["etcd", *(f"--{key}={value}" for key, value in flags.items()), *options]
+
+    def __enter__(self) -> Self:
+        self.start_server()
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.stop_server()
+
+    def start_server(self) -> None:
+        (log := self._folder / "etcd.log").parent.mkdir(parents=True, exist_ok=True)
+        with log.open("wb") as file:
+            self._server = subprocess.Popen(self._argv, cwd=self._folder, stdout=file, stderr=file)
+        deadline = time.monotonic() + 120
+        while b"ready to serve client requests" not in log.read_bytes():
+            if self._server.poll() is not None or time.monotonic() > deadline:
+                self.stop_server()
+                raise OSError(log.read_text()[-2000:])
+            time.sleep(0.1)
+
+    def stop_server(self) -> None:
+        self._server.kill()
+        self._server.wait()
+
+
 class Cluster:
     """etcd, kube-apiserver, kubectl and openssl must be on the PATH."""
 
@@ -29,7 +63,7 @@ class Cluster:
         self.environment = {"KUBERNETES_SERVICE_HOST": "127.0.0.1", "KUBERNETES_SERVICE_PORT": str(self.port)}
 
     def __enter__(self) -> Self:
-        folder, self._etcd, peers = self.folder, *(f"http://127.0.0.1:{free_port()}" for _ in range(2))
+        folder = self.folder
         folder.mkdir(parents=True, exist_ok=True)
         subprocess.run(["openssl", "genrsa", "-out", folder / "key", "2048"], check=True, capture_output=True)
         (folder / "tokens").write_text(f"{self._token},admin,admin,system:masters\n")
@@ -40,10 +74,8 @@ class Cluster:
             "contexts": [{"name": "it", "context": {"cluster": "it", "user": "it"}}],
         }
         self.kubeconfig.write_text(json.dumps(settings | {"kind": "Config", "current-context": "it"}))
-        urls = dict.fromkeys(("listen-client-urls", "advertise-client-urls"), self._etcd)
-        urls |= dict.fromkeys(("listen-peer-urls", "initial-advertise-peer-urls"), peers)
         try:
-            self.run("etcd", {"data-dir": "etcd", "initial-cluster": f"default={peers}", **urls})
+            self._etcd = self._running.enter_context(Etcd(folder))
             self.start_server()
         except BaseException:
             self._running.close()
@@ -64,7 +96,7 @@ class Cluster:
 
     def start_server(self) -> None:
         options = {
-            "etcd-servers": self._etcd,
+            "etcd-servers": self._etcd.url,
             "bind-address": "127.0.0.1",
             "advertise-address": "127.0.0.1",
             "endpoint-reconciler-type": "none",

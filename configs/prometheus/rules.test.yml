@@ -94,3 +94,30 @@ tests:
       - { expr: "fleet:dvfsd_saving_watts:margin", eval_time: 3m, exp_samples: [{ labels: "fleet:dvfsd_saving_watts:margin", value: 5 }] }
       - { expr: "fleet:dvfsd_saving_accumulated_joules:sum", eval_time: 3m, exp_samples: [{ labels: "fleet:dvfsd_saving_accumulated_joules:sum", value: 3000 }] }
       - { expr: "fleet:dvfsd_saving_known:ratio", eval_time: 3m, exp_samples: [{ labels: "fleet:dvfsd_saving_known:ratio", value: 0.5 }] }
+
+  - name: a silent member fires once however many report it, and so do a lost store and a total that is passed
+    interval: 1m
+    input_series:
+      - { series: 'dvfsd_budget_absent_member{instance="a",budget="r",member="c",state="silent"}', values: "1x5" }
+      - { series: 'dvfsd_budget_absent_member{instance="b",budget="r",member="c",state="silent"}', values: "1x5" }
+      - { series: 'dvfsd_budget_total_watts{instance="a",budget="r"}', values: "500x9" }
+      - { series: 'dvfsd_budget_drawn_watts{instance="a",budget="r"}', values: "495x4 530x4" }
+      - { series: 'dvfsd_budget_is_member{instance="c",budget="r"}', values: "0x5" }
+      - { series: 'dvfsd_info{instance="c",mode="live"}', values: "1x5" }
+    alert_rule_test:
+      - alertname: DvfsdBudgetMemberAbsent
+        eval_time: 3m
+        exp_alerts:
+          - exp_labels: { severity: warning, budget: r, member: c, state: silent }
+            exp_annotations: { summary: "c is silent in the budget r, and may have no cap" }
+      - { alertname: DvfsdBudgetExceeded, eval_time: 4m, exp_alerts: [] }
+      - alertname: DvfsdBudgetExceeded
+        eval_time: 8m
+        exp_alerts:
+          - exp_labels: { severity: critical, budget: r }
+            exp_annotations: { summary: "The hosts of the budget r draw, or may draw, more than its total" }
+      - alertname: DvfsdBudgetLost
+        eval_time: 3m
+        exp_alerts:
+          - exp_labels: { severity: warning, instance: c, budget: r }
+            exp_annotations: { summary: "c cannot use its budget, and keeps to its fallback; see dvfsd status" }

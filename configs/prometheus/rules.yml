@@ -49,3 +49,30 @@ groups:
           severity: warning
         annotations:
           summary: "Another program sets the CPU frequency on {{ $labels.instance }}; see dvfsd doctor"
+
+      # Every member reports the same figures of its budget, so one of them is taken.
+      - alert: DvfsdBudgetMemberAbsent
+        expr: max by (budget, member, state) (dvfsd_budget_absent_member) > 0
+        for: 1m
+        labels:
+          severity: warning
+        annotations:
+          summary: "{{ $labels.member }} is {{ $labels.state }} in the budget {{ $labels.budget }}, and may have no cap"
+
+      - alert: DvfsdBudgetExceeded
+        expr: >-
+          max by (budget) (dvfsd_budget_drawn_watts / dvfsd_budget_total_watts) > 1.02
+          or max by (budget) (dvfsd_budget_shares_watts / dvfsd_budget_total_watts) > 1.02
+        for: 1m
+        labels:
+          severity: critical
+        annotations:
+          summary: "The hosts of the budget {{ $labels.budget }} draw, or may draw, more than its total"
+
+      - alert: DvfsdBudgetLost
+        expr: dvfsd_budget_is_member == 0 and on (instance) dvfsd_info{mode="live"}
+        for: 2m
+        labels:
+          severity: warning
+        annotations:
+          summary: "{{ $labels.instance }} cannot use its budget, and keeps to its fallback; see dvfsd status"

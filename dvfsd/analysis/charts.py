@@ -86,6 +86,19 @@ def _caption(axes: Axes, title: str) -> None:
     axes.legend(loc="lower right", bbox_to_anchor=(1, 0.97), ncols=3, frameon=False).set_in_layout(False)
 
 
+@rc_context(_STYLE)
+def draw_shares(shares_watts: Array, drawn_watts: Array, totals_watts: Sequence[float]) -> bytes:
+    """A budget's shares as [second, host], stacked, with the sum that was drawn and the total."""
+    figure, seconds = Figure(figsize=(11, 3.8), layout="constrained"), np.arange(1, len(totals_watts) + 1)
+    axes, labels = figure.add_subplot(), [f"host {number + 1}'s share" for number in range(shares_watts.shape[1])]
+    axes.stackplot(seconds, shares_watts.T, labels=labels, alpha=0.55, step="pre")
+    axes.step(seconds, drawn_watts, color=_TRUTH, linewidth=1.2, label="drawn by all")
+    axes.step(seconds, totals_watts, color=_MISSED, linestyle="--", label="the total")
+    axes.set(xlabel="seconds", ylabel="watts", xlim=(1, len(seconds)))
+    axes.legend(loc="center left", bbox_to_anchor=(1, 0.5), frameon=False)
+    return _saved(figure, "svg")
+
+
 def _saved(figure: Figure, file_format: str) -> bytes:
     output = io.BytesIO()
     figure.savefig(output, format=file_format, dpi=110, metadata={"Date": None} if file_format == "svg" else {})

@@ -22,6 +22,7 @@ _COMMANDS = {
     "status": "Show each goal, and why the band is where it is.",
     "top": "Show the status live.",
     "restore": "Put back the settings that a killed dvfsd left.",
+    "budget": "Set or show a power budget that several hosts share.",
     "exec": "Hold a goal for the life of one command.",
     "trial": "Measure what dvfsd saves on this host.",
     "calibrate": "Measure a power table, or a program's speed and power at each step.",

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 from rich.text import Text
 
+from dvfsd.cli import _budget_view
 from dvfsd.cli._output import plain
 from dvfsd.cli._status_view import heading, program_rows, saving_lines, title
 from dvfsd.core.units import FREQUENCY_KHZ, WATTS, percent, show_in_base_unit
@@ -95,7 +96,7 @@ class Dashboard:
         problems = [plain(f"problem: {problem}", "yellow") for problem in status["problems"]]
         if len(problems) > 2:
             cut.append(f"{len(problems) - 2} problems")
-        prose = [title(status), *problems[:2], *saving_lines(status)]
+        prose = [title(status), *problems[:2], *saving_lines(status), *_budget_view.status_lines(status)]
         top = [*(line for text in prose for line in _wrapped(text, width)), *self._host(width)]
         # The CPUs keep a blank line, a caption and one pair of rows, and the footer keeps its line.
         goals = _fitted(self._workloads(width), height - len(top) - 6, cut)

@@ -7,6 +7,7 @@ from rich.console import Group, RenderableType
 from rich.padding import Padding
 from rich.text import Text
 
+from dvfsd.cli import _budget_view
 from dvfsd.cli._means_words import advice_rows, means_rows
 from dvfsd.cli._output import plain, table
 from dvfsd.core.units import JOULES, WATTS, Quantity, figure, parse_cpus, percent, show_in_base_unit
@@ -53,12 +54,14 @@ def _interval(interval: Mapping[str, float], kind: Quantity) -> str:
 
 
 def view(status: Mapping[str, Any]) -> Group:
-    parts: list[RenderableType] = [title(status), *saving_lines(status)]
+    parts: list[RenderableType] = [title(status), *saving_lines(status), *_budget_view.status_lines(status)]
     parts += [plain(f"problem: {problem}", "yellow") for problem in status["problems"]]
     for workload in status["workloads"]:
         parts += ["", *_workload(workload)]
     if hidden := status.get("hidden_workloads"):
         parts += ["", plain(f"{hidden} of other tenants' workloads are shown only to root.", "dim")]
+    if (budget := status.get("budget")) and budget["record"]:
+        parts += ["", _budget_view.members_table(budget["record"]), ""]
     parts += _energy_lines(status)
     rows = (
         (

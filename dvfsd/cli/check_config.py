@@ -52,7 +52,7 @@ def command(root: Path, path: Path, probe: bool, scenario: str | None, as_json: 
     try:
         config = load_config(path)
         workloads = [
-            {"name": w.name, "goal": w.aim.goal.name, "target": w.aim.goal.target}
+            {"name": w.name, "goal": w.aim.goal.name, "target": w.aim.goal.target, "in_budget": bool(w.budget)}
             for w in config.effective_workloads
         ]
         origins = [origin for origin in ORIGINS if getattr(config, origin)]
@@ -98,6 +98,7 @@ def command(root: Path, path: Path, probe: bool, scenario: str | None, as_json: 
 def _summary(workload: dict[str, Any]) -> str:
     kind = GOAL_KEYS[workload["goal"]].target_type
     target = f" {kind.show(workload['target'])}" if kind else ""
+    target = f" from a budget, and at least{target}" if workload["in_budget"] else target
     return f"{workload['name']} ({workload['goal']}{target})"
 
 

@@ -14,10 +14,12 @@ from dvfsd.cli import _comparison
 from dvfsd.cli._goal_options import given, goal_options, override
 from dvfsd.cli._options import FILE, Parsed, json_option, print_json, report_option, seed_option
 from dvfsd.cli._output import console, plain, progress, table
+from dvfsd.cli._rack import RackComparison
 from dvfsd.config.power_table import read_power_table
 from dvfsd.core.logs import only_warnings
 from dvfsd.inputs.surface import read_surface
 from dvfsd.inputs.trace import read_trace
+from dvfsd_sim import rack
 from dvfsd_sim.compare import Comparison, compare
 from dvfsd_sim.compare_shared import compare_shared
 from dvfsd_sim.scenario import (
@@ -76,6 +78,7 @@ def command(
     Examples:
       dvfsd simulate
       dvfsd simulate shared
+      dvfsd simulate rack --report rack.html
       dvfsd simulate encode --target 24 --report encode.html
       dvfsd simulate web --table my-server.csv --trace last-monday.csv
       dvfsd simulate --surface my-program.csv --target 5%
@@ -84,15 +87,22 @@ def command(
     changed = table_path or trace_path or given(goal)
     if surface_path and (table_path or trace_path):
         raise click.UsageError("--surface holds both the machine and the program; leave out --table and --trace")
-    usual = ("uncore",) if surface_path else BUILT_IN[:1] if changed else BUILT_IN + SHARED
-    scenarios = [load_scenario(name) for name in names or usual]
-    if only_list:
-        if as_json:
-            print_json({scenario.name: scenario.description for scenario in scenarios})
-        else:
-            console().print(
-                table(("scenario", "description"), ((s.name, s.description) for s in scenarios), left=2)
+    if rack.NAME in names and not only_list:
+        if len(names) > 1 or changed or surface_path or duration_s:
+            raise click.UsageError(
+                f"{rack.NAME} has several hosts; run it alone, with only --seed, --report or --json"
             )
+        _simulate_rack(seed, report, as_json=as_json)
+        return
+    usual = ("uncore",) if surface_path else BUILT_IN[:1] if changed else BUILT_IN + SHARED
+    scenarios = [load_scenario(name) for name in names or usual if name != rack.NAME]
+    if only_list:
+        descriptions = {scenario.name: scenario.description for scenario in scenarios}
+        descriptions |= {rack.NAME: rack.DESCRIPTION} if rack.NAME in names or not names else {}
+        if as_json:
+            print_json(descriptions)
+        else:
+            console().print(table(("scenario", "description"), descriptions.items(), left=2))
         return
     if report:
         check_report(report)
@@ -145,6 +155,19 @@ def command(
         console().print(plain(note, "yellow"))
     if report:
         write_report(report, "dvfsd simulate", [_comparison.as_part(comparison) for comparison in comparisons])
+        click.echo(f"Wrote {report}", err=True)
+
+
+def _simulate_rack(seed: int, report: Path | None, *, as_json: bool) -> None:
+    if report:
+        check_report(report)
+    comparison = RackComparison(seed)
+    if as_json:
+        print_json({"simulated": True, "seed": seed, "scenarios": [comparison.as_data()]})
+    else:
+        comparison.print()
+    if report:
+        write_report(report, "dvfsd simulate", [comparison.as_part()])
         click.echo(f"Wrote {report}", err=True)
 
 

@@ -94,7 +94,7 @@ def command(
         click.echo(f"\n{workload}")
     if not best and any(not entry.problem for entry in entries):
         click.echo(f"\n{_QUESTION}\nsource = {printable(json.dumps(spec.shown, ensure_ascii=False))}")
-    elif not workloads:
+    elif not workloads and any(not entry.problem for entry in entries):
         click.echo("\nNothing usable has counted any work yet; run this again while the application is busy.")
 
 
@@ -126,7 +126,7 @@ def _print(entries: list[Entry], most: int) -> None:
     terminal = console()
     terminal.print(table(("metric", "type", "rate", "p50", "p99", "buckets"), rows, left=2))
     for entry in refused[:most]:
-        terminal.print(plain(f"Not usable: {entry.problem}", "yellow"))
+        terminal.print(plain(f"Not usable: {entry.metric}: {entry.problem}", "yellow"))
     if hidden := len(usable[most:]) + len(refused[most:]):
         terminal.print(plain(f"{hidden} more are left out; --all lists them.", "dim"))
 

@@ -2,12 +2,13 @@
 
 import os
 import re
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from itertools import combinations
 from os import PathLike
 from pathlib import Path
 
+from dvfsd.config.budgets import names_a_budget, read_budget, read_store
 from dvfsd.config.drop_ins import drop_ins
 from dvfsd.config.power_table import read_power_table
 from dvfsd.config.schema import GOAL_KEYS, Aim, Config, PowerConfig, WorkloadConfig
@@ -53,9 +54,25 @@ def _load(path: str | PathLike[str], extra: list[Path]) -> Config:
             top.finish()
         except ConfigError as error:
             problems += error.problems
-    if problems:
+    if problems := problems or list(_budget_problems(config)):
         raise ConfigError(problems)
+    if config.budgets and config.kubernetes:
+        # One file and one node's name serve for pods and for budgets alike.
+        store, pods = config.budgets, config.kubernetes
+        store = replace(store, kubeconfig=store.kubeconfig or pods.kubeconfig, name=store.name or pods.node)
+        return replace(config, budgets=store)
     return config
+
+
+def _budget_problems(config: Config) -> Iterator[str]:
+    """The workload and [budgets] may be in different files."""
+    members = [workload for workload in config.workloads if workload.budget]
+    for workload in members[1:]:
+        yield f"{workload.origin}: budget: a host can be in only one, and {members[0].origin} names one too"
+    if members and not config.budgets:
+        yield f'{members[0].origin}: budget: needs a store; add [budgets] with etcd = ["URL"] or kubernetes = true'
+    elif members and members[0].budget and members[0].budget.label and config.budgets and config.budgets.etcd:
+        yield f"{members[0].origin}: budget_label: needs kubernetes = true in [budgets]; or name the budget itself"
 
 
 def _extended(before: Config, top: Section, drop_in: str | None) -> Config:
@@ -98,6 +115,7 @@ def _extended(before: Config, top: Section, drop_in: str | None) -> Config:
         presence=top.get("presence", one_of(WAYS), before.presence),
         steer=top.get("steer", one_of(STEERS), before.steer),
         most_pooled=top.get("most_pooled", _MOST_POOLED, before.most_pooled),
+        budgets=read_store(top, before.budgets),
         sensors=_read_sensors(top.table("sensors"), before.sensors),
     )
 
@@ -118,6 +136,12 @@ def read_workload(section: Section, default_name: str, *, simulated: bool = Fals
         priority=section.get("priority", _priority, 0),
         steer=section.get("steer", one_of(STEERS), None),
     )
+    if names_a_budget(section) and aim.caps_power:
+        # Its priority is then among hosts, and adds no rank among this host's programs.
+        budget = read_budget(section, aim.goal.target or 0.0, workload.priority)
+        workload = replace(workload, budget=budget, priority=0)
+    elif keys := [key for key in ("budget", "budget_label", "fallback") if section.has(key)]:
+        section.complain(keys[0], 'is only for a shared cap, which needs goal = "power", budget and fallback')
     aims = filter(None, (aim, workload.battery_aim))
     if workload.uncore and not any(GOAL_KEYS[each.goal.name].steers_uncore for each in aims):
         able = ", ".join(name for name, goal in GOAL_KEYS.items() if goal.steers_uncore)
@@ -200,6 +224,8 @@ def _read_goal(section: Section, mains: Aim | None, simulated: bool) -> Aim:
     if not goal.target_type:
         if section.has("target"):
             section.complain("target", f"the goal {name!r} takes none; remove it, or set another goal")
+    elif Aim(inherited).caps_power and not mains and names_a_budget(section):
+        target = section.require("fallback", goal.target_type, goal.target_type.example)
     elif inherited.target is None:
         target = section.require("target", goal.target_type, goal.target_type.example)
     else:

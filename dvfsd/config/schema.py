@@ -7,7 +7,7 @@ from functools import cached_property
 from typing import Literal
 
 from dvfsd.core.program import Name
-from dvfsd.core.readings import PowerTable, Sensors, SourceSpec
+from dvfsd.core.readings import Access, PowerTable, Sensors, SourceSpec
 from dvfsd.core.units import WATTS
 from dvfsd.goals import GOALS, GoalKeys, GoalSpec
 
@@ -61,6 +61,27 @@ class Tenant:
 
 
 @dataclass(frozen=True)
+class BudgetConfig:
+    """A host's terms in a budget that it shares with others."""
+
+    name: str
+    label: str  # in place of `name`: the label of its Kubernetes node that gives that
+    fallback_watts: float
+    priority: int
+
+
+@dataclass(frozen=True)
+class StoreConfig:
+    """Where budgets are kept: in etcd if it has endpoints, and otherwise in Kubernetes."""
+
+    etcd: tuple[str, ...] = ()
+    access: Access = field(default_factory=Access)
+    kubeconfig: str = ""
+    namespace: str = "kube-system"
+    name: str = ""  # this host's, among the members
+
+
+@dataclass(frozen=True)
 class WorkloadConfig:
     name: str
     aim: Aim = field(default_factory=Aim)
@@ -75,6 +96,7 @@ class WorkloadConfig:
     container: str | None = field(default=None, repr=False)
     steer: str | None = field(default=None, repr=False)  # None takes the configuration's
     tenant: Tenant | None = field(default=None, repr=False)
+    budget: BudgetConfig | None = field(default=None, repr=False)  # its target is then only the fallback
     origin: str = field(default="", repr=False, compare=False)  # where it is written, for errors
 
     @property
@@ -139,6 +161,7 @@ class Config:
     public_metrics: bool = False  # everyone does
     steer: str = "clocks"  # for each workload that does not say
     most_pooled: float = 0.75  # the share of the CPUs that may be in pools
+    budgets: StoreConfig | None = None
 
     @property
     def effective_workloads(self) -> tuple[WorkloadConfig, ...]:

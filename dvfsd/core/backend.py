@@ -29,6 +29,7 @@ class Backend(Protocol):
     cpu_model: str
     simulated: bool
     dry_run: bool
+    root: Path  # under which the host's files are
     state_folder: Path | None
 
     @property

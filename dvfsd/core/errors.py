@@ -19,6 +19,14 @@ class SourceError(DvfsdError):
     """An application's counter could not be read."""
 
 
+class BudgetError(DvfsdError):
+    """A budget's record is missing or unusable, or does not allow what was asked."""
+
+
+class StoreError(BudgetError):
+    """A budget's store did not answer, or refused. A write may have been stored even so."""
+
+
 class PresenceError(DvfsdError):
     """It cannot be seen where a program runs."""
 

@@ -131,6 +131,15 @@ class PowerTable(NamedTuple):
     idle_watts: tuple[float, ...]
 
 
+class PowerNeed(NamedTuple):
+    """What a host's power cap tells the budget that it is a member of."""
+
+    wanted_watts: float = 0.0  # what its present work would draw with no cap
+    drawn_watts: float = 0.0
+    peak_watts: float = 0.0  # the same as the first, under the heaviest full load so far. 0 until there was one
+    is_capped: bool = True  # false while the host has its own settings back
+
+
 class Restraint(NamedTuple):
     """A limit on a policy that is not dvfsd's."""
 

@@ -69,6 +69,7 @@ class LinuxBackend:
     def __init__(self, root: Path, *, dry_run: bool = False) -> None:
         self.dry_run, self.problems, self.topology = dry_run, Problems(), Topology([])
         self._sysfs = sysfs = Sysfs(root)
+        self.root = sysfs.root
         self.state_folder: Path | None = sysfs.root / "var/lib/dvfsd"
         names = re.findall(r"(?m)^(?:model name|CPU part)\s*:\s*(.*)", sysfs.read("proc/cpuinfo") or "")
         self.cpu_model = names[0] if names else "unknown"

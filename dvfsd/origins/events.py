@@ -20,7 +20,7 @@ class Notice(NamedTuple):
     pod: Message
     reason: str
     message: str
-    topic: str  # a new one does not wait for the last Event of the same reason
+    topic: str  # repeats are limited by topic, so a new topic need not wait
 
     @property
     def for_pod(self) -> tuple[str, str]:

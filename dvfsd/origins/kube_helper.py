@@ -17,6 +17,7 @@ from pathlib import Path
 from typing import Any
 
 from dvfsd.origins.helper import Message, requests, tell
+from dvfsd.sources.kubernetes_api import core_api, explained
 
 PREFIX = "dvfsd/"
 # As in dvfsd.io/goal or dvfsd-target.
@@ -30,11 +31,6 @@ _LONGEST_RETRY_AFTER_S = 300
 _EXPIRED, _UNKNOWN_VERSION = 410, 504
 # Asks for a list from the server's cache, which spares etcd.
 _ANY_VERSION = "0"
-_ACCOUNT = "var/run/secrets/kubernetes.io/serviceaccount"
-_REMEDIES = {
-    401: "it refuses the token",
-    403: "it forbids this; dvfsd needs to list and watch pods, and to create events",
-}
 
 
 def summary(pod: dict[str, Any]) -> Message | None:
@@ -94,7 +90,7 @@ class Cluster:
             except Exception as error:
                 status, retry_after_s, failed = getattr(error, "status", None), _retry_after_s(error), True
                 if status in (_EXPIRED, _UNKNOWN_VERSION):
-                    # A list may be no older than what is known. If the server cannot give one, etcd is asked.
+                    # List again from the known version. If that fails too, ask for the latest.
                     self._version, must_list = "" if must_list else self._version, True
                 if status != _EXPIRED:
                     tell({"fault": _explained(error)})
@@ -129,18 +125,7 @@ class Cluster:
             tell({"unposted": event, "why": _explained(error)})
 
     def _api(self) -> Any:
-        """The credentials are read again for each request, since tokens rotate."""
-        from kubernetes import client, config
-
-        settings = client.Configuration()
-        if self._kubeconfig:
-            config.load_kube_config(self._kubeconfig, client_configuration=settings, persist_config=False)
-        else:
-            files = (str(self._root / _ACCOUNT / name) for name in ("token", "ca.crt"))
-            config.incluster_config.InClusterConfigLoader(*files).load_and_set(settings)
-        # With a number here, urllib3 would take a reply with Retry-After for a failure to connect.
-        settings.retries = False
-        return client.CoreV1Api(client.ApiClient(settings))
+        return core_api(self._root, self._kubeconfig)
 
     def _ask(self, **options: object) -> Any:
         """The plain reply. The client's own models of 250 pods take seconds to build."""
@@ -207,13 +192,7 @@ def _retry_after_s(error: Exception) -> float:
 
 
 def _explained(error: Exception) -> str:
-    if isinstance(error, ImportError):
-        return 'the client is not installed; install python3-kubernetes, or "dvfsd[kubernetes]" with pip'
-    if type(error).__name__ == "ConfigException":
-        return f"{str(error)[:200].rstrip('.')}; outside a pod, set [kubernetes] kubeconfig"
-    if status := getattr(error, "status", None):
-        return f"the API server answers with status {status}: {_REMEDIES.get(status, 'it will be asked again')}"
-    return f"the API server cannot be reached ({str(getattr(error, 'reason', None) or error)[-200:]})"
+    return explained(error, "[kubernetes]", "list and watch pods, and to create events")
 
 
 def main(root: str, node: str, kubeconfig: str) -> None:

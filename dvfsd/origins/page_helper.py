@@ -1,7 +1,7 @@
 """The helper that reads pods' pages. Each pod, and each namespace, has a share of its time and no more.
 
 A namespace has two lanes, each with its own time and connections. Every page is first tried in the quick one,
-which has tight limits. One that passes them goes to the slow lane, and so cannot keep a healthy page waiting.
+which has tight limits. One that exceeds them goes to the slow lane, and so cannot keep a healthy page waiting.
 
 Threads only wait for the network. The main thread parses, since only there can a timer stop a pattern.
 """
@@ -190,8 +190,8 @@ class Reader:
         self._free_at[page.lane] = max(self._free_at[page.lane], now) + page.cpu_s / _LANE_SHARE
         fits = isinstance(body, bytes) and all(map(operator.lt, (took_s, len(body), page.cpu_s), _QUICK))
         # A failure under the quick limits may be their doing, so the page is not blamed for it.
-        is_on_trial, page.limits = page.limits is _QUICK and not fits, _QUICK if fits else _SLOW
-        if is_on_trial and "reading" not in news:
+        exceeds_quick, page.limits = page.limits is _QUICK and not fits, _QUICK if fits else _SLOW
+        if exceeds_quick and "reading" not in news:
             page.due = now
             return
         if news and self._pages.get(page.number) is page:

@@ -32,6 +32,11 @@ _FILTER = {
     "autocorrelation": "The lag-one autocorrelation of the innovations: 0 when they are white.",
     "healthy": "1 unless the innovations are biased or far too large.",
 }
+_BUDGET = {
+    "total_watts": "The budget's total.",
+    "shares_watts": "The sum of what its members are counted for.",
+    "drawn_watts": "The sum of what its active members draw.",
+}
 _SAMPLES_IN_A_PIECE = 2000
 _Sample = tuple[str, str, Mapping[str, str], float | None]
 
@@ -108,8 +113,29 @@ def _samples(status: Mapping[str, Any]) -> Iterator[_Sample]:
             yield f"uncore_{name}", meaning, {"package": str(uncore["package"])}, uncore[name]
     for workload in status["workloads"]:
         yield from _workload_samples(workload)
+    if budget := status.get("budget"):
+        yield from _budget_samples(budget)
     if status["saving"]:
         yield from _saving_samples(status["saving"])
+
+
+def _budget_samples(budget: Mapping[str, Any]) -> Iterator[_Sample]:
+    labels, record = {"budget": budget["name"]}, budget["record"]
+    yield "budget_store_up", "0 while the budget's store does not answer.", labels, budget["store_up"]
+    yield "budget_is_member", "0 while this host is not among the active members.", labels, budget["is_member"]
+    yield "budget_share_watts", "This host's cap.", labels, budget["share_watts"]
+    yield "budget_fallback_watts", "What this host may always draw.", labels, budget["fallback_watts"]
+    # A host that is cut off must not vouch for the others.
+    if not (record and budget["store_up"]):
+        return
+    for name, meaning in _BUDGET.items():
+        yield f"budget_{name}", meaning, labels, record[name]
+    for state in ("active", "silent", "stopped"):
+        count = sum(member["state"] == state for member in record["members"])
+        yield "budget_members", "How many members are in that state.", labels | {"state": state}, count
+    for member in (member for member in record["members"] if member["state"] != "active"):
+        absent = labels | {"member": member["name"], "state": member["state"]}
+        yield "budget_absent_member", "1 for each member that is silent or stopped.", absent, 1
 
 
 def _saving_samples(saving: Mapping[str, Any]) -> Iterator[_Sample]:

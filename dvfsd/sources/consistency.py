@@ -1,4 +1,4 @@
-"""A page's quantiles and buckets, checked against its `_sum` and `_count`, which cannot hide a slow request."""
+"""A page's quantiles and buckets, checked against its `_sum` and `_count`, since those include every request."""
 
 import math
 from collections import deque

@@ -28,10 +28,14 @@ def authorization(access: Access) -> Authorization:
             raise SourceError("bearer_token_file must hold the token alone, on one line")
         return Authorization(f"Bearer {token}", [token])
     if access.username:
-        password = _secret("password_file", access.password_file).strip("\r\n") if access.password_file else ""
-        encoded = base64.b64encode(f"{access.username}:{password}".encode()).decode()
-        return Authorization(f"Basic {encoded}", [encoded, password])
+        secret = password(access)
+        encoded = base64.b64encode(f"{access.username}:{secret}".encode()).decode()
+        return Authorization(f"Basic {encoded}", [encoded, secret])
     return Authorization("", [])
+
+
+def password(access: Access) -> str:
+    return _secret("password_file", access.password_file).strip("\r\n") if access.password_file else ""
 
 
 def tls_context(access: Access) -> ssl.SSLContext:
@@ -39,7 +43,7 @@ def tls_context(access: Access) -> ssl.SSLContext:
     for key in ("ca_file", "cert_file", "key_file"):
         name = getattr(access, key)
         try:
-            files.append(name and (path := _path(name), os.stat(path).st_mtime_ns))
+            files.append(name and (path := credential_path(name), os.stat(path).st_mtime_ns))
         except OSError as error:
             raise SourceError(f"cannot read {key} {name}: {reason(error)}") from error
     return _context(*files)
@@ -59,7 +63,7 @@ def _context(*files: tuple[str, int] | None) -> ssl.SSLContext:
     return context
 
 
-def _path(name: str) -> str:
+def credential_path(name: str) -> str:
     if not name.startswith("credential:"):
         return name
     folders = (
@@ -73,7 +77,7 @@ def _path(name: str) -> str:
 
 def _secret(key: str, name: str) -> str:
     try:
-        data = read_regular(_path(name), _MOST_BYTES)
+        data = read_regular(credential_path(name), _MOST_BYTES)
         return data.decode("utf-16" if data[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig")
     except OSError as error:
         raise SourceError(f"cannot read {key} {name}: {reason(error)}") from error

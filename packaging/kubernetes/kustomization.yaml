@@ -5,6 +5,8 @@ resources:
   - daemonset.yaml
   # With the Prometheus Operator:
   # - podmonitor.yaml
+  # For a power budget:
+  # - budget.yaml
 images:
   - name: dvfsd
     newName: dvfsd # build packaging/Containerfile, and name your own registry here

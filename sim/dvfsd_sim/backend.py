@@ -45,6 +45,7 @@ class SimBackend:
     """Time moves when the daemon samples, so a real clock and a virtual one drive it alike."""
 
     simulated, cpu_model = True, "simulated"
+    root = Path("/")
     state_folder: Path | None = None
 
     def __init__(self, scenario: Scenario, seed: int = 0, *, dry_run: bool = False, scored: bool = False) -> None:

@@ -13,11 +13,14 @@ import pytest
 import yaml
 from prometheus_client import CollectorRegistry, Histogram, generate_latest
 
+from dvfsd.budgets.record import decode
+from dvfsd.budgets.summary import summary
 from dvfsd.core.errors import SourceError
 from dvfsd.service.client import fetch_status
 from dvfsd_sim.scenario import BUILT_IN
 from fake_linux.tree import Tree
 from harness import (
+    FORMATS,
     LATENCY,
     REPOSITORY,
     daemon_on,
@@ -36,6 +39,10 @@ from harness import (
 SHIPPED = REPOSITORY / "configs/prometheus"
 OK = b"HTTP/1.0 200 OK\r\n\r\n"
 LOOP = {"steps": 1, "step_seconds": 0.001}
+BUDGET = {
+    "budget": {"name": "r", "store_up": True, "is_member": True, "share_watts": 90, "fallback_watts": 75}
+    | {"record": summary(decode((FORMATS / "budget-v1.json").read_text()))}
+}
 needs_prometheus = needs("promtool")
 
 
@@ -48,7 +55,7 @@ def saving_status():
 
 def page_of(name):
     if name == "holdback":
-        return render(saving_status() | LOOP)
+        return render(saving_status() | LOOP | BUDGET)
     with simulated(scenario(name)) as (cycle, _, run):
         run(11)
         return render(cycle.status() | LOOP)
@@ -106,7 +113,10 @@ def test_every_dashboard_query_has_an_answer_in_a_real_prometheus(tmp_path):
     status = saving_status()
     pod = {"name": "pod/shop/web", "state": "missed", "tenant": {"namespace": "shop", "pod": "web"}}
     known = render(
-        status | LOOP | {"simulated": False, "workloads": [*status["workloads"], status["workloads"][0] | pod]}
+        status
+        | LOOP
+        | BUDGET
+        | {"simulated": False, "workloads": [*status["workloads"], status["workloads"][0] | pod]}
     )
     with service(tmp_path, "--simulate") as daemon, http_server(lambda h: h.wfile.write(OK + known)) as other:
         settings = yaml.safe_load((SHIPPED / "prometheus.yml").read_text())

@@ -64,7 +64,7 @@ def test_buckets_that_cannot_add_up_to_the_sum_are_refused():
 
 @given(st.lists(st.integers(0, 10**7), min_size=2, max_size=50, unique=True), st.sampled_from(",' _\u202f"))
 def test_digits_may_be_grouped(counts, mark):
-    texts = [f"{count:,}".replace(",", mark) for count in sorted(counts)]
+    texts = [f"{count:,}".replace(",", mark) for count in sorted([*counts, max(counts)])]
     assert RunningCount().gain(texts) == max(counts) - min(counts)
 
 
@@ -74,6 +74,9 @@ def test_digits_may_be_grouped(counts, mark):
         ("1000 1010 5 1020 1030", 30),
         ("100 102 101 103", 3),
         ("0 50 100 0 50 100 0 50 100 0 50", 250),
+        ("0 500 1000 0 500 1000 0 1000", 3000),
+        ("100 200 5000 300 400", 300),
+        ("100 200 5000 5100", 5000),
         ("990 1.010 1.030", 40),
         ("0.500 1.250", 0.75),
     ],

@@ -25,6 +25,9 @@ class Limiter:
         """Over about the last second."""
         return self._amount / self._seconds if self._seconds else 0.0
 
+    def restart_from(self, level: int) -> None:
+        self.highest, self._fall, self._rise = level, 1, 1
+
     def update(self, seconds: float, reading: float, level: int) -> None:
         """A step without a reading changes nothing, so the last ceiling stays."""
         if not 0 <= reading < math.inf:

@@ -6,7 +6,7 @@ from dvfsd.beliefs.levels import Setting
 from dvfsd.beliefs.load import Load
 from dvfsd.core.arrays import Array
 from dvfsd.core.logs import Problems, fault_of
-from dvfsd.core.readings import TOLERANCE
+from dvfsd.core.readings import TOLERANCE, PowerNeed
 from dvfsd.cycle.caps.ladder import Ladder
 from dvfsd.cycle.caps.limiter import WINDOW_S
 from dvfsd.cycle.caps.power_law import PowerLaw
@@ -36,7 +36,9 @@ class PowerCap:
         self._load = Load(len(self._busy))  # only to be reported
         self._unmetered_s = 0.0
         self._reported: tuple[float, Report] | None = None
-        self._start(self.ladder.levels.top.core)
+        self._cap_watts = workload.aim.goal.target or 0.0
+        # A member of a budget may not draw more than its share even while it learns.
+        self._start(0 if workload.config.budget else self.ladder.levels.top.core)
 
     @property
     def ceilings_khz(self) -> Array:
@@ -45,6 +47,8 @@ class PowerCap:
 
     def take_over(self, old: "PowerCap") -> None:
         """So that no cap lapses while this one learns, no work starts with more than it had."""
+        if self.workload.config.budget and old.workload.config.budget:
+            self._cap_watts = old._cap_watts
         old_khz = dict(zip(old.workloads.priorities, old.ceilings_khz.max(axis=1).tolist(), strict=True))
         most_khz = {priority: old_khz.get(priority, old_khz[0]) for priority in self.workloads.priorities}
         before, after = old.workloads.priority_of, self.workloads.priority_of
@@ -57,7 +61,15 @@ class PowerCap:
         self._climbing_s = _CLIMBING_S if len(most_khz) > 1 or len(old_khz) > 1 else 0.0
 
     def retarget(self, workload: Workload, workloads: Workloads) -> None:
-        self.workload, self.workloads, cap_watts = workload, workloads, workload.aim.goal.target or 0.0
+        self.workload, self.workloads, self.law.is_shared = workload, workloads, bool(workload.config.budget)
+        if not workload.config.budget:
+            self.set_cap(workload.aim.goal.target or 0.0)
+
+    def need(self, now: float) -> PowerNeed:
+        return PowerNeed(self.law.wanted_watts, self.report(now).value or 0.0, self.law.peak_watts)
+
+    def set_cap(self, cap_watts: float) -> None:
+        self._cap_watts = cap_watts
         if self._reported and not 1 / TOLERANCE < cap_watts / self._reported_cap_watts < TOLERANCE:
             # What was found of another cap says nothing of this one.
             self._reported = None
@@ -118,8 +130,10 @@ class PowerCap:
         return "the energy meter gives no reading" if self._unmetered_s > _METER_PATIENCE_S else ""
 
     def _start(self, rung: int) -> None:
-        cap_watts = self.workload.aim.goal.target or 0.0
-        self.law = PowerLaw(cap_watts, self.ladder, self._power, self._interval_s, rung)
+        self.law = PowerLaw(self._cap_watts, self.ladder, self._power, self._interval_s, rung)
+        if self.workload.config.budget:
+            self.law.is_shared = True
+            self.law.rest(0.0, 0.0)
 
     def _instructions_per_s(self, seen: Seen) -> float:
         """0 if that is not known. Counts that span several steps may span several settings too."""

@@ -45,6 +45,8 @@ _MOST_BIAS = 0.08
 _DEBT_FADING = 0.5
 # Even when all is calm, a cap is looked at in every other interval.
 _MOST_INTERVALS = 2
+# A host asks its budget for this many times what it would draw, so that noise does not bring the cap to bear.
+_WANTED_MARGIN = 1.05
 # The power that is reported is a mean over this long.
 _REPORT_S = 2.0
 
@@ -58,6 +60,10 @@ class PowerLaw:
         self.setting = ladder.levels.top._replace(core=rung)
         self.next_s, self.wants_counts = interval_s, False
         self._loaded = self.setting  # the setting that last held the cap under full load
+        self.is_shared = False  # the cap is a share of a budget, which other hosts rely on even as this one wakes
+        self.peak_watts = 0.0  # at the top step, under the heaviest full load so far
+        self._peak_known_from, self._is_resting = Setting(0, 0), False
+        self._full_load_means: Array | None = None  # the watts at each setting, under the last full load
         self._within = self._beyond = self._planned = ladder.levels.top
         self._beyond_s = 0.0  # of each window
         self._window_s = 0.0  # how much of this window has passed
@@ -75,12 +81,30 @@ class PowerLaw:
         if not 1 / TOLERANCE < cap_watts / self.cap_watts < TOLERANCE:
             self._means, self._overshoot = None, Average(MINUTE_S)
             self._window_s, self._debt_joules, self._bias_watts = WINDOW_S, 0.0, 0.0
+        if cap_watts * TOLERANCE < self.cap_watts and self.is_shared:
+            self.setting = min(self.setting, self._safe_setting(cap_watts))
         self.cap_watts = self._limiter.cap = cap_watts
+
+    @property
+    def wanted_watts(self) -> float:
+        """What the present work would draw with no cap. While it is held back, that is more than the cap."""
+        if self._within == self._levels.top or self._is_resting:
+            return _WANTED_MARGIN * self._mean.mean
+        return _WANTED_MARGIN * max(self._watts.top_watts, _WANTED_MARGIN * self.cap_watts)
+
+    def _safe_setting(self, cap_watts: float) -> Setting:
+        """The highest at which the last full load would keep that cap. Without one, it is the lowest."""
+        if self._full_load_means is None:
+            return self._levels.top._replace(core=0)
+        return self._levels.top._replace(
+            core=int(np.flatnonzero(self._full_load_means[:, -1] <= cap_watts).max(initial=0))
+        )
 
     def step(
         self, seconds: float, watts: float, busy: Array, in_force: Setting, instructions_per_s: float, reach: int
     ) -> None:
         """`reach` is the highest rung that may come next."""
+        self._is_resting = False
         self._mean.add(seconds, watts * seconds, seconds)
         self._writes.earn(seconds)
         self._limiter.update(seconds, watts, in_force.core)
@@ -95,11 +119,26 @@ class PowerLaw:
         if self._means is None or not self._window_s:
             self._means = self._replan()
             self._loaded = self._within if busy.max() >= SATURATED else min(self._loaded, self._within)
+            if busy.mean() >= SATURATED and self._watts.calm_s >= WINDOW_S:
+                self._full_load_means = self._means
+                self._note_peak(in_force)
         self._follow_plan(self._means)
+
+    def _note_peak(self, in_force: Setting) -> None:
+        """It is extrapolated from the setting in force, so one from a higher setting replaces it."""
+        if in_force > self._peak_known_from:
+            self._peak_known_from, self.peak_watts = in_force, self._watts.top_watts
+        elif in_force == self._peak_known_from:
+            self.peak_watts = max(self.peak_watts, self._watts.top_watts)
 
     def rest(self, seconds: float, watts: float) -> None:
         """A burst would have a second until the next step, so the ceiling that last held the cap stays."""
         self.setting, self._window_s, self.next_s = self._loaded, WINDOW_S, self._interval_s
+        self._is_resting = True
+        if self.is_shared:
+            self.setting = self._safe_setting(self.cap_watts)
+            # What is believed of an idle host says nothing of the work that wakes it, so it climbs from here.
+            self._limiter.restart_from(self.setting.core)
         if watts > 0:
             self._mean.add(seconds, watts * seconds, seconds)
 

@@ -1,6 +1,7 @@
 """All the caps of the host, as one set of ceilings."""
 
 import math
+from collections.abc import Callable
 from functools import reduce
 from typing import NamedTuple
 
@@ -8,6 +9,7 @@ import numpy as np
 
 from dvfsd.core.arrays import Array
 from dvfsd.core.backend import Backend
+from dvfsd.core.readings import PowerNeed
 from dvfsd.core.topology import Band
 from dvfsd.cycle.caps.heat import HeatCap
 from dvfsd.cycle.caps.power import PowerCap
@@ -66,6 +68,20 @@ class Caps:
     def review_load(self, seen: Seen) -> float:
         """Returns the share of the busiest CPU that any power cap covers."""
         return max((cap.review_load(seen) for cap in self._powers.values()), default=0.0)
+
+    def follow_share(self, name: str, share_for: Callable[[PowerNeed], float], now: float) -> bool:
+        """Sets that workload's cap to its share of a budget. Returns whether the ceilings have changed."""
+        if not (cap := self._powers.get(name)):
+            return False
+        before = cap.law.setting
+        if (share_watts := share_for(cap.need(now))) != cap.law.cap_watts:
+            cap.set_cap(share_watts)
+        if cap.law.setting != before:
+            self.ceilings = self._ceilings()
+        return cap.law.setting != before
+
+    def cap_watts(self, name: str) -> float | None:
+        return self._powers[name].law.cap_watts if name in self._powers else None
 
     def hold(self, seen: Seen, *, review: bool, idle: bool) -> bool:
         """Returns whether the ceilings may have changed."""

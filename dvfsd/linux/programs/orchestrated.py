@@ -44,7 +44,7 @@ class Orchestrated:
 
     @cached_property
     def _step_scopes(self) -> list[str]:
-        """CgroupSlice chooses their slice. Several slurmds on one host each put their name first."""
+        """CgroupSlice chooses their slice. With several slurmds, each scope begins with its node's name."""
         return [path for name, path in self._walk.system_units() if name.endswith("slurmstepd.scope")]
 
     @cached_property

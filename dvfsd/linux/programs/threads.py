@@ -72,7 +72,7 @@ class _Thread:
         return self.cpu
 
     def tickless_s(self, booked_s: float, elapsed_s: float, tickless: frozenset[int]) -> float:
-        """How long it ran in the last `elapsed_s`, on a host where some CPUs may book that late."""
+        """How long it ran in the last `elapsed_s`, where some CPUs report run time up to a second late."""
         was_running = self.is_runnable and self.cpu in tickless
         ran_s = booked_s - self.unbooked_s
         if booked_s or self.cpu in tickless or self.cpu < 0:

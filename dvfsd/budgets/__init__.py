@@ -1,0 +1,1 @@
+"""One total of watts, which several hosts share through a record in etcd or Kubernetes."""
