@@ -137,7 +137,9 @@ class Cluster:
         return closing(reply)
 
     def _list(self) -> None:
-        uids, more = set[str](), {"resource_version": self._version} if self._version else {}
+        # With a limit and no stated match, the server would give the pods as they were at exactly that version.
+        since = {"resource_version": self._version, "resource_version_match": "NotOlderThan"}
+        uids, more = set[str](), since if self._version else {}
         while True:
             with self._ask(limit=_PAGE_OF_PODS, _request_timeout=_REQUEST_S, **more) as reply:
                 page = json.loads(reply.data)

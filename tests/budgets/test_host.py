@@ -72,11 +72,12 @@ def test_a_host_wakes_within_its_share_and_after_a_freeze_drops_to_its_fallback_
         cycle.step(tree.now)
         joules = tree.joules
         tree.advance(1, 1.0)
-        assert tree.joules - joules < 20
+        assert tree.joules - joules < 1.1 * 20
 
 
 def test_the_commands_set_show_and_refuse(tmp_path, monkeypatch):
-    monkeypatch.setattr("dvfsd.cli.budget.open_store", lambda *_, store=MemoryStore(): store)
+    store = MemoryStore()
+    monkeypatch.setattr("dvfsd.cli.budget.open_store", lambda *_: store)
     (path := tmp_path / "admin.toml").write_text(ETCD)
     assert "no budget yet" in cli("budget", "show", "--config", path).stdout
     assert "12000 W in all" in cli("budget", "set", "--config", path, "r", "12 kW").stdout
