@@ -32,7 +32,7 @@ def blocks(page, language):
         "README.md",
         *(
             f"docs/{name}.md"
-            for name in ("configuration", "first-saving", "goals", "recipes", "shared-hosts", "slurm")
+            for name in ("budgets", "configuration", "first-saving", "goals", "recipes", "shared-hosts", "slurm")
         ),
     ],
 )
@@ -105,9 +105,10 @@ def test_links_lead_somewhere(page):
 
 
 @needs("systemd-analyze")
-def test_the_day_and_night_units_are_valid(tmp_path):
-    paths = [tmp_path / f"batch-target.{kind}" for kind in ("service", "timer")]
-    for path, text in zip(paths, blocks("docs/recipes.md", "ini")[-2:], strict=True):
+@pytest.mark.parametrize("page", ["docs/recipes.md", "docs/budgets.md"])
+def test_the_timers_are_valid(tmp_path, page):
+    paths = [tmp_path / f"by-the-clock.{kind}" for kind in ("service", "timer")]
+    for path, text in zip(paths, blocks(page, "ini")[-2:], strict=True):
         path.write_text(text)
     done = subprocess.run(["systemd-analyze", "verify", *paths], capture_output=True, text=True)
-    assert (done.returncode, "batch-target" in done.stderr) == (0, False)
+    assert (done.returncode, "by-the-clock" in done.stderr) == (0, False)
