@@ -24,6 +24,9 @@ lint: .venv/.dev
 bench: .venv/.dev  ## the daemon's own cost, as ratios
 	OPENBLAS_NUM_THREADS=1 PYTHONPATH=sim $(BIN)/python -m bench.cost
 
+bench-advice: .venv/.report  ## how well forecasts hold on random simulated hosts
+	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m bench.advice
+
 bench-budget: .venv/.test  ## a power budget's speed and cost; needs etcd on the PATH
 	OPENBLAS_NUM_THREADS=1 PYTHONPATH=sim $(BIN)/python -m bench.budget
 

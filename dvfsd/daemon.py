@@ -32,6 +32,7 @@ from dvfsd.cycle.workload import Workload, Workloads
 from dvfsd.estimation import Estimate
 from dvfsd.goals import Report
 from dvfsd.linux.backend import LinuxBackend
+from dvfsd.report.forecast.forecaster import Forecaster
 from dvfsd.report.host_rows import Status
 from dvfsd.report.reporter import Reporter
 from dvfsd.report.saving.holdback import Holdback
@@ -156,6 +157,9 @@ class Cycle:
     def status(self) -> Status:
         facts = {"on_battery": self.roster.on_battery, "saving": self._holdback.status()}
         status = self.reporter.status(self._situation(), self.observer)
+        status |= {"bad_drop_ins": list(self.config.skipped), "forecast": self.forecaster.of_host()}
+        for row in status["workloads"]:
+            row["forecast"] = self.forecaster.of_workload(row["name"])
         if budget := self._membership.status():
             budget["share_watts"] = share_watts = self.caps.cap_watts(budget["workload"])
             for row in status["workloads"]:
@@ -229,9 +233,11 @@ class Cycle:
     def _report(self, now: float) -> None:
         if self.seen:
             self.reporter.ledger.add(self.seen)
+            self.forecaster.add(self.seen)
         if self.pace.review:
             self.observer.meter.review(now)
             self.reporter.review(self._situation(), self.seen, now)
+            self.forecaster.review(now)
         if (mode := self.applier.mode) is Mode.HOLDBACK or (self.config.holdback and mode is Mode.STEERING):
             self._holdback.step(self.seen and self.seen.sample, self.workloads.running, self.planner.readings)
             if self._holdback.holding != (mode is Mode.HOLDBACK):
@@ -286,6 +292,7 @@ class Cycle:
         self.roster.use(self.observer.watches)
         self._placement = Placement(self.workloads, None)
         self._means, self._confinement = Means(self.backend, self.planner.need), Confinement()
+        self.forecaster = Forecaster(self.observer.meter, self.totals, self.report, self._means.prospects)
         self._configure()
 
     def _configure(self) -> None:
@@ -301,6 +308,7 @@ class Cycle:
         self._placement = Placement(workloads, self._placement)
         self._placement.confine(self._confinement)
         self._means.follow(workloads, self.config)
+        self.forecaster.follow(workloads, self.config.steer, all_are_dry=self.backend.dry_run)
         self.reporter.ledger.split_among(workloads, self.observer.meter.power)
         self.set_mode(self.applier.mode)
 

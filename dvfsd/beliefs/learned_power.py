@@ -21,6 +21,8 @@ _FORGETTING = 1 - 1 / 600  # about half an hour
 _MISFIT = 0.05  # relative error of one sample
 _TRUSTED_ERROR = 0.1  # a looser fit is no better than the prior
 _CHECKED_SHARES = np.array([0.4, 0.7, 1.0])
+# Shapes are drawn from a Dirichlet distribution, which puts most idle powers between 3 and 37 % of the full one.
+_SHAPE_CONCENTRATION, _CANDIDATES_FOR_EACH = 6.0, 10
 _BUSY_TERMS = np.array([0.0, 1.0, 1.0, 1.0])
 
 
@@ -79,6 +81,24 @@ class LearnedPower:
                 if (error < _TRUSTED_ERROR * watts).all() and (np.diff(watts) > 0).all():
                     tables[package] = polynomial_table(fit.x / cpus, top_khz)
         return tables
+
+    def shapes(self, package: int, x: Array, count: int) -> tuple[Array, Array]:
+        """Draws of the idle power, and of what work adds at each x, as shares of the power at full load.
+
+        Shapes are drawn around the prior, and are kept in proportion to how well they agree with the fit.
+        """
+        chance = np.random.default_rng(0)
+        theta = chance.dirichlet(_SHAPE_CONCENTRATION * PRIOR_SHAPE + 1, _CANDIDATES_FOR_EACH * count)
+        weights = np.ones(len(theta))
+        if fit := self._fits.get(package):
+            # The polynomial is not the real curve, so even a long fit leaves this much doubt.
+            precision = np.linalg.inv(fit.P + np.eye(len(fit.x)) * (_TRUSTED_ERROR * fit.x.sum()) ** 2)
+            scale = theta @ precision @ fit.x / ((theta @ precision) * theta).sum(axis=1)
+            errors = scale[:, None] * theta - fit.x
+            distances = ((errors @ precision) * errors).sum(axis=1)
+            weights = np.exp((distances.min() - distances) / 2)
+        theta = chance.choice(theta, count, p=weights / weights.sum())
+        return theta[:, 0], theta @ (_basis(x) * _BUSY_TERMS).T
 
     def surely_dearer(self, package: int, khz: Array, than_khz: float) -> Array:
         """A mask of the clocks at which a cycle costs more above idle power, by more than the fit's own error."""

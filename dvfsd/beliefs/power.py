@@ -52,6 +52,14 @@ class PowerModel:
         """The busy and the idle watts of one of the policy's CPUs."""
         return _interpolate(self._tables[policy.number], khz)
 
+    def draws(self, policy: Policy, khz: Array, count: int) -> tuple[Array, Array]:
+        """Curves of one CPU that the evidence allows: idle watts as [draw], and what work adds as [draw, khz]."""
+        if self.origins[policy.number] in ("table", "kernel"):
+            busy_watts, idle_watts = self.at(policy, khz)
+            return np.full(count, idle_watts.mean()), np.tile(busy_watts - idle_watts, (count, 1))
+        idle_watts, added_watts = self._learned.shapes(policy.package, khz / policy.hardware_max_khz, count)
+        return _PRIOR_WATTS_PER_CPU * idle_watts, _PRIOR_WATTS_PER_CPU * added_watts
+
     def curve(self, levels: Levels, busy: Array | float) -> Array:
         """The watts of all the CPUs at each level, when they are that `busy` there."""
         watts, policies = np.zeros(len(levels.khz)), levels.topology.policies

@@ -1,4 +1,7 @@
-"""An administrator's changes to a budget. Each raises BudgetError, and then has changed nothing."""
+"""An administrator's changes to a budget. Each may raise BudgetError.
+
+After a StoreError, the change may still have been stored.
+"""
 
 import random
 import secrets
@@ -28,7 +31,7 @@ def set_total(store: Store, budget: str, total_watts: float) -> Record:
 
 
 def forget(store: Store, budget: str, host: str, announce: Callable[[str], None]) -> Record:
-    """A host that is listed as active is first watched for a lease, since its share would be handed out again."""
+    """A host that is listed as active is first watched for EXPIRY_S, since its share would be handed out again."""
     first = _entry(read_record(store, budget)[0], host)
 
     def without_host(record: Record | None) -> Record:

@@ -23,11 +23,11 @@ class History:
 
     def follow(self, record: Record, now: float) -> Record:
         """Takes a record that has just been read. Returns it with what a restore has lost put back."""
-        before, is_after_gap, self._read_at = self.latest, now - self._read_at > GAP_S, now
-        if before and (
-            record.serial < before.serial or (record.id, record.restores) != (before.id, before.restores)
+        last_seen, is_after_gap, self._read_at = self.latest, now - self._read_at > GAP_S, now
+        if last_seen and (
+            record.serial < last_seen.serial or (record.id, record.restores) != (last_seen.id, last_seen.restores)
         ):
-            record, is_after_gap = _repaired(record, before), True
+            record, is_after_gap = _repaired(record, last_seen), True
         if is_after_gap:
             self._beats, self._heard = {}, set()
         for name, entry in record.members.items():
@@ -50,13 +50,14 @@ class History:
         return entry.state == "stopped" or name in self._heard or self.has_expired(name, now)
 
 
-def _repaired(record: Record, before: Record) -> Record:
+def _repaired(record: Record, last_seen: Record) -> Record:
     """Hosts that joined after the backup still draw their fallback, and a total that was lowered still holds."""
-    repaired = record._replace(members={**before.members, **record.members})
-    if record.id != before.id or (record.serial >= before.serial and record.restores > before.restores):
+    repaired = record._replace(members={**last_seen.members, **record.members})
+    # If the budget was made anew, or another member has already repaired this restore, its total stands.
+    if record.id != last_seen.id or (record.serial >= last_seen.serial and record.restores > last_seen.restores):
         return repaired
     return repaired._replace(
-        total_watts=min(record.total_watts, before.total_watts),
-        serial=max(record.serial, before.serial),
-        restores=max(record.restores, before.restores) + 1,
+        total_watts=min(record.total_watts, last_seen.total_watts),
+        serial=max(record.serial, last_seen.serial),
+        restores=max(record.restores, last_seen.restores) + 1,
     )

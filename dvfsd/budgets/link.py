@@ -42,8 +42,8 @@ class Link:
         self._clock, self._random = clock, random.Random(seed)
         self._lock, self._leaving = threading.Lock(), threading.Event()
         self._thread = threading.Thread(target=self._run, daemon=True)
-        self._retry_s, self._has_written = _FIRST_RETRY_S, False
-        self._has_lost = False  # its last compare-and-swap
+        self._retry_s, self._may_have_written = _FIRST_RETRY_S, False
+        self._lost_swap = False  # its last compare-and-swap
         self.budget, self.fault, self._is_store_up = "", "", False
 
     def start(self) -> None:
@@ -59,6 +59,7 @@ class Link:
         own = {"name": self.budget, "member": member.identity.name, "fallback_watts": member.fallback_watts}
         entry = record.members.get(member.identity.name) if record else None
         is_member = bool(entry and (entry.run, entry.state) == (member.identity.run, "active") and not self.fault)
+        own |= {"only_watches": self._watches}
         return own | {"is_member": is_member, "store_up": self._is_store_up, "record": record and summary(record)}
 
     def leave(self, *, wait: bool) -> None:
@@ -70,13 +71,13 @@ class Link:
     def exchange(self) -> float:
         """Reads the record, and writes it if need be. Returns the time until the next exchange."""
         try:
-            self._has_lost = self._read_and_write()
+            self._lost_swap = self._loses_swap()
             self.fault, self._is_store_up = "", True
         except BudgetError as error:
-            self._has_lost, self.fault, self._is_store_up = False, str(error), not isinstance(error, StoreError)
+            self._lost_swap, self.fault, self._is_store_up = False, str(error), not isinstance(error, StoreError)
         except Exception as error:
-            self._has_lost, self.fault = False, f"dvfsd has a bug, {error!r}; please report it"
-        if self._has_lost:
+            self._lost_swap, self.fault = False, f"dvfsd has a bug, {error!r}; please report it"
+        if self._lost_swap:
             wait_s, self._retry_s = (
                 self._random.uniform(0, self._retry_s),
                 min(2 * self._retry_s, _LONGEST_RETRY_S),
@@ -86,8 +87,8 @@ class Link:
         is_calm = self._member.is_settled or self.fault or self._watches
         return (_POLL_S if is_calm else _UNSETTLED_POLL_S) * self._random.uniform(0.8, 1.2)
 
-    def _read_and_write(self) -> bool:
-        """Returns whether another member wrote first."""
+    def _loses_swap(self) -> bool:
+        """Reads, and writes if need be. Returns whether another member wrote first."""
         self.budget = self.budget or self._find_budget()
         record, revision = read_record(self._store, self.budget)
         with self._lock:
@@ -96,7 +97,7 @@ class Link:
                 return False
             proposal = self._member.propose(record, self._clock(), leaving=self._leaving.is_set())
         if proposal:
-            sent_at, self._has_written = self._clock(), True
+            sent_at, self._may_have_written = self._clock(), True
             if not self._store.swap(self.budget, revision, encode(proposal.record)):
                 return True
             with self._lock:
@@ -108,8 +109,8 @@ class Link:
         while not self._leaving.wait(self.exchange()):
             pass
         deadline = self._clock() + _LEAVING_S
-        while self._has_written and self._clock() < deadline:
+        while self._may_have_written and self._clock() < deadline:
             self.exchange()
-            if not self._has_lost:
+            if not self._lost_swap:
                 return
             time.sleep(self._random.uniform(0, _FIRST_RETRY_S))

@@ -22,8 +22,10 @@ from dvfsd.core.readings import TOLERANCE, PowerNeed
 RENEWAL_S = 4.0
 # A lower cap has brought the power down after this long.
 SETTLE_S = 0.5
-# What it wants is news to the others only up to the first factor above its share, and if it moves by the second.
-_MOST_RELEVANT_WANT, _NEW_WANT = 1.2, 1.05
+# Wants of more than this many times its share count as equal, since they change nobody's share.
+_WANT_CEILING_FACTOR = 1.2
+# A want that moves by this factor is written at once.
+_WANT_CHANGE_FACTOR = 1.05
 
 
 class Identity(NamedTuple):
@@ -42,7 +44,8 @@ class Member:
         self.identity, self.fallback_watts, self._priority = identity, fallback_watts, priority
         self.history, self._need = History(), PowerNeed()
         self.is_settled = False  # at its last reading, it had about the share that it should have
-        self._held_watts, self._renewed_at = fallback_watts, -math.inf
+        # What the store has confirmed. It is valid while the lease lasts.
+        self._granted_watts, self._renewed_at = fallback_watts, -math.inf
         self._in_force_watts = fallback_watts  # the cap that the control loop last took
         self._fading = 0.0, -math.inf  # a higher cap before that, and until when it may still be drawn
 
@@ -50,40 +53,45 @@ class Member:
         """For the control loop, which must put it in force before it does anything else."""
         self._need, cap_watts = need, self._leased_watts(now)
         if cap_watts < self._in_force_watts:
-            self._fading = self._committed_watts(now), now + SETTLE_S
+            self._fading = self._most_drawn_watts(now), now + SETTLE_S
         self._in_force_watts = cap_watts
         return cap_watts
 
     def propose(self, stored: Record, now: float, *, leaving: bool = False) -> Proposal | None:
-        """From the record as it was just read. None if nothing need be written. Raises BudgetError."""
+        """From the record as it was just read. None if nothing need be written. Raises BudgetError.
+
+        It may lower the cap, whatever it returns.
+        """
         record, name = self._with_silent_marked(self.history.follow(stored, now), now), self.identity.name
-        before, is_news = record.members.get(name), record != stored
+        before, was_amended = record.members.get(name), record != stored
         is_own = bool(before and before.run == self.identity.run)
-        self._held_watts = min(self._leased_watts(now), before.share_watts if before and is_own else 0.0)
+        self._granted_watts = min(self._leased_watts(now), before.share_watts if before and is_own else 0.0)
         if before and not is_own and not self._may_take_over(before):
             return None
         entry = self._entry(before, leaving=leaving)
         record = record._replace(members={**record.members, name: entry})
         if not before or entry.fallback_watts > before.fallback_watts:
-            _check_room(record)
+            _check_can_join(record)
         fair_watts = fair_shares(record).get(name, 0.0)
-        self._held_watts = held_watts = max(min(self._held_watts, fair_watts), self.fallback_watts)
-        cap_watts = max(min(fair_watts, self._room_watts(record, now)), held_watts)
-        entry = entry._replace(share_watts=math.ceil(10 * max(cap_watts, self._committed_watts(now))) / 10)
-        self.is_settled = _are_near(held_watts, fair_watts) and _are_near(entry.share_watts, held_watts)
-        is_due = now - self._renewed_at >= RENEWAL_S or not _are_near(cap_watts, held_watts)
-        if before and is_own and not (is_news or is_due or _has_changed(before, entry)):
+        # Rule 2: the cap falls now, and the written share follows only when the power has.
+        self._granted_watts = granted_watts = max(min(self._granted_watts, fair_watts), self.fallback_watts)
+        # Rule 3: this higher cap is used only after `confirm`.
+        cap_watts = max(min(fair_watts, self._room_watts(record, now)), granted_watts)
+        entry = entry._replace(share_watts=math.ceil(10 * max(cap_watts, self._most_drawn_watts(now))) / 10)
+        self.is_settled = _are_near(granted_watts, fair_watts) and _are_near(entry.share_watts, granted_watts)
+        is_due = now - self._renewed_at >= RENEWAL_S or not _are_near(cap_watts, granted_watts)
+        if before and is_own and not (was_amended or is_due or _has_changed(before, entry)):
             return None
         return Proposal(record.changed(members={**record.members, name: entry}), cap_watts)
 
     def confirm(self, proposal: Proposal, sent_at: float) -> None:
         """The store has said that it took the record, which was sent at that time."""
-        self._held_watts, self._renewed_at, self.history.latest = proposal.cap_watts, sent_at, proposal.record
+        self._granted_watts, self._renewed_at, self.history.latest = proposal.cap_watts, sent_at, proposal.record
 
     def _leased_watts(self, now: float) -> float:
-        return max(self._held_watts if now < self._renewed_at + LEASE_S else 0.0, self.fallback_watts)
+        return max(self._granted_watts if now < self._renewed_at + LEASE_S else 0.0, self.fallback_watts)
 
-    def _committed_watts(self, now: float) -> float:
+    def _most_drawn_watts(self, now: float) -> float:
         """The most that the host may be drawing."""
         fading_watts, until = self._fading
         return max(self._in_force_watts, fading_watts if now < until else 0.0)
@@ -122,14 +130,14 @@ class Member:
         )
 
     def _room_watts(self, record: Record, now: float) -> float:
-        """What the others leave of the total."""
+        """What the others leave of the total. By rule 4, that is nothing while any of their shares is in doubt."""
         others = [(name, entry) for name, entry in record.members.items() if name != self.identity.name]
         if not all(self.history.is_accounted_for(name, entry, now) for name, entry in others):
             return 0.0
         return math.floor(10 * (record.total_watts - sum(record.counted_watts(entry) for _, entry in others))) / 10
 
 
-def _check_room(record: Record) -> None:
+def _check_can_join(record: Record) -> None:
     if len(record.members) > MOST_MEMBERS:
         raise BudgetError(f"it already has {MOST_MEMBERS} members, which is the limit; divide it into two budgets")
     record.check_fallbacks()
@@ -141,7 +149,7 @@ def _are_near(first_watts: float, second_watts: float) -> bool:
 
 def _has_changed(before: Entry, after: Entry) -> bool:
     """Enough that the others should not wait for its next renewal to learn of it."""
-    most_watts = _MOST_RELEVANT_WANT * after.share_watts
+    most_watts = _WANT_CEILING_FACTOR * after.share_watts
     wants = [clamp(entry.wanted_watts, after.fallback_watts, most_watts) for entry in (before, after)]
     is_alike = before.state == after.state and _are_near(before.share_watts, after.share_watts)
-    return not is_alike or max(wants) > _NEW_WANT * min(wants)
+    return not is_alike or max(wants) > _WANT_CHANGE_FACTOR * min(wants)

@@ -30,6 +30,7 @@ class Membership:
         self._join, self._problems = join, problems
         self._link: Link | None = None
         self._keys: tuple[BudgetConfig, StoreConfig] | None = None
+        self._fault = ""
         self.workload = ""  # the name of the cap that the budget sets
 
     def configure(self, config: Config) -> None:
@@ -44,11 +45,15 @@ class Membership:
         """While there is a `workload`."""
         assert self._link
         if fault := self._link.fault:
-            outcome = "Once its lease is over, this host keeps to its fallback"
+            if fault != self._fault:
+                # A new cause is logged too.
+                self._problems.forget("state", _SUBJECT)
+            outcome = "This host keeps to its fallback, once any lease that it has is over"
             cause = ": ".join(filter(None, (self._link.budget, fault)))
             self._problems.report("state", _SUBJECT, f"{cause}. {outcome}")
         else:
             self._problems.clear("state", _SUBJECT)
+        self._fault = fault
         return self._link.cap_watts(need)
 
     def status(self) -> dict[str, Any] | None:

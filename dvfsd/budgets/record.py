@@ -79,7 +79,8 @@ def decode(text: str) -> Record:
         is_sound = False
     if not is_sound:
         raise BudgetError(
-            "its record is damaged, and is left alone; delete it in the store, and set its total again"
+            "its record is damaged, and is left alone; delete its etcd key /dvfsd/budgets/NAME or its ConfigMap "
+            "dvfsd-budget-NAME, and set its total again"
         )
     return record
 

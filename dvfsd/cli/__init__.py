@@ -16,6 +16,7 @@ from dvfsd.core.logs import log, printable
 # Listed here so that `dvfsd --help` need not import them, and numpy with them.
 _COMMANDS = {
     "doctor": "Say what this host offers, and what it lacks.",
+    "advise": "Watch this host, and propose goals with a forecast saving.",
     "sources": "List what on a metrics page can drive a goal.",
     "check-config": "Check a configuration, and try its sources.",
     "run": "Run the daemon.",

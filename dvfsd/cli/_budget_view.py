@@ -32,8 +32,10 @@ def status_lines(status: Mapping[str, Any]) -> list[Text]:
         WATTS.show(budget[key] or budget["fallback_watts"]) for key in ("share_watts", "fallback_watts")
     )
     own = plain(f"  this host's share is {share}, and its fallback is {fallback}")
+    if budget.get("only_watches"):
+        own = plain(f"  a dry run or a simulated host does not join, and keeps to its fallback of {fallback}")
     if not (record := budget["record"]):
-        return [plain("budget: not read yet", "yellow"), own]
+        return [plain("budget: no usable record has been read yet", "yellow"), own]
     stale = "" if budget["store_up"] else ", when the store last answered"
     return [plain(overview(budget["name"], record) + stale), own, *warnings(record)]
 

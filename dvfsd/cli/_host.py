@@ -7,6 +7,7 @@ from dataclasses import replace
 from pathlib import Path
 
 from dvfsd.config import Config, load_config
+from dvfsd.config.lenient import LenientLoader
 from dvfsd.config.loader import load_if_any
 from dvfsd.core.backend import Backend
 from dvfsd.core.errors import ConfigError
@@ -45,6 +46,10 @@ def find_config(root: Path, path: Path | None, scenario: str | None, *, usual: s
 
         return load_scenario(scenario or usual).config()
     return load_if_any(root / _DEFAULT_CONFIG)
+
+
+def lenient_loader(root: Path, path: Path | None) -> LenientLoader:
+    return LenientLoader(path or root / _DEFAULT_CONFIG, must_exist=bool(path))
 
 
 def named_sensors(root: Path) -> Sensors:

@@ -26,6 +26,8 @@ def title(status: Mapping[str, Any]) -> Text:
     facts += [f"{figure(watts)} W {origin}" for origin, watts in status["power_watts"].items()] or [
         "watts follow within 10 s"
     ]
+    parts = {"dram": "DRAM", "node": "whole node"}
+    facts += [f"{parts[part]} {figure(watts)} W" for part, watts in status.get("platform_watts", {}).items()]
     facts += [f"{status['temperature_celsius']:.0f} °C"] if status["temperature_celsius"] else []
     return plain(", ".join(facts), "bold")
 
@@ -44,6 +46,12 @@ def saving_lines(status: Mapping[str, Any]) -> list[Text]:
     lines += [
         f"  for each item of {name}: {_interval(j, JOULES)}" for name, j in saving["joules_per_item"].items()
     ]
+    for name, ratio in saving.get("work_ratio", {}).items():
+        value, low, high = (percent(ratio[key]) for key in ("value", "low", "high"))
+        lines.append(f"  {name} does {value} ({low} to {high}) of the work that it does under the host's settings")
+    if watts and (covers := saving.get("meter_covers")):
+        uncounted = "" if saving["work_ratio"] else "; no work is counted, so it may not be equal"
+        lines.append(f"  the meter covers: {covers}{uncounted}")
     if total := saving["total_joules"]:
         lines.append(f"  so far: {_interval(total, JOULES)}; the ranges are 95 % intervals")
     return list(map(plain, lines))
@@ -53,8 +61,18 @@ def _interval(interval: Mapping[str, float], kind: Quantity) -> str:
     return "{} ({} to {})".format(*(kind.show(interval[key]) for key in ("value", "low", "high")))
 
 
+def _forecast(forecast: Mapping[str, Any]) -> str:
+    low, high = (percent(forecast["ratio"][key]) for key in ("low", "high"))
+    watts = forecast["watts"] and " ({} to {})".format(
+        *(WATTS.show(forecast["watts"][key]) for key in ("low", "high"))
+    )
+    return f"would save {low} to {high} of the CPU power{watts or ''}; a model's estimate"
+
+
 def view(status: Mapping[str, Any]) -> Group:
     parts: list[RenderableType] = [title(status), *saving_lines(status), *_budget_view.status_lines(status)]
+    if forecast := status.get("forecast"):
+        parts.append(plain(f"forecast: {_forecast(forecast)}"))
     parts += [plain(f"problem: {problem}", "yellow") for problem in status["problems"]]
     for workload in status["workloads"]:
         parts += ["", *_workload(workload)]
@@ -132,6 +150,8 @@ def _workload(workload: Mapping[str, Any]) -> list[RenderableType]:
     if workload["attainment"] is not None:
         rows.append(("attainment", f"{100 * workload['attainment']:.1f} %"))
     rows += program_rows(workload)
+    if forecast := workload.get("forecast"):
+        rows.append(("forecast", _forecast(forecast)))
     if (joules := workload.get("estimated_joules")) is not None:
         rows.append(("energy", f"about {JOULES.show(joules)} so far (an estimate)"))
     for name, estimate in workload["estimates"].items():

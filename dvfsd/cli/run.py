@@ -5,15 +5,19 @@ import resource
 import signal
 from contextlib import ExitStack, suppress
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 import click
 
-from dvfsd.cli._host import find_config, make_backend
+from dvfsd.cli._host import find_config, lenient_loader, make_backend
 from dvfsd.cli._options import FILE, Parsed, config_option, seed_option, simulate_option
 from dvfsd.config import Config
+from dvfsd.core.backend import Backend
+from dvfsd.core.errors import ConfigError
 from dvfsd.core.logs import log
 from dvfsd.core.units import SIZE_BYTES, parse_address
+from dvfsd.cycle.declare.fitness import check_fitness
 from dvfsd.daemon import Cycle
 from dvfsd.linux.rivals import running_rivals
 from dvfsd.linux.sysfs import MOST_DESCRIPTORS, Sysfs
@@ -57,16 +61,30 @@ def command(
     """
     address = Parsed("HOST:PORT", parse_address).convert(listen, None, None) if listen else None
 
-    def load() -> Config:
-        config = find_config(root, config_path, scenario)
+    loader = lenient_loader(root, config_path)
+
+    def load(host: Backend | None) -> Config:
+        """Drop-ins that do not fit the `host` are skipped too."""
+        if scenario is not None and not config_path:
+            config = find_config(root, None, scenario)
+        else:
+            config = loader.load(partial(check_fitness, backend=host) if host else None)
         return replace(config, listen=address) if listen else config
+
+    def start(config: Config, backend: Backend) -> Cycle:
+        # Real hosts take no seed, or a whole fleet would hold back at the same moments.
+        return stack.enter_context(Cycle(config, backend, seed if backend.simulated else None))
 
     _raise_descriptor_limit()
     with ExitStack() as stack:
         signals = stack.enter_context(Signals((*STOPPING, signal.SIGHUP, signal.SIGTSTP), hang_up_reloads=True))
-        config, backend = load(), make_backend(root, scenario, seed=seed, dry_run=dry_run)
-        # Real hosts take no seed, or a whole fleet would hold back at the same moments.
-        cycle = stack.enter_context(Cycle(config, backend, seed if backend.simulated else None))
+        new_backend = partial(make_backend, root, scenario, seed=seed, dry_run=dry_run)
+        config, backend = load(None), new_backend()
+        try:
+            cycle = start(config, backend)
+        except ConfigError:
+            # Only now has the backend looked at the host.
+            cycle = start(load(backend), new_backend())
         harmless = dry_run or scenario is not None
         service = Service(cycle, signals, root, socket_path(root, harmless=harmless), Notifier())
         if record:
@@ -80,7 +98,7 @@ def command(
         # What exists now lives until exit, so the collector need never walk it again.
         gc.freeze()
         while set(service.run()) == {signal.SIGHUP}:
-            service.reload(load)
+            service.reload(partial(load, cycle.backend))
     log.info("stopped" if harmless else "stopped, and what dvfsd changed is given back")
 
 

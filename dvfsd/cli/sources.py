@@ -19,13 +19,14 @@ from dvfsd.inputs.document import Section
 from dvfsd.linux.programs.listeners import serving_unit
 from dvfsd.linux.sysfs import Sysfs
 from dvfsd.sources.catalogue import Entry, by_family, catalogue
+from dvfsd.sources.digest import target_text
 from dvfsd.sources.pages import Page
 from dvfsd.sources.spec import is_page, is_url, parse_location
 from dvfsd.sources.time_units import unit_name
 
 _MOST_SHOWN = 15
-# A first target leaves this much room above today's p99, and is this share of today's rate.
-_LATENCY_ROOM, _RATE_SHARE = 1.5, 0.8
+# A first target is this share of today's rate.
+_RATE_SHARE = 0.8
 _QUESTION = """No name here shows itself to be a latency or a count of work. Which one is your application's?
 
 [[workload]]
@@ -139,12 +140,9 @@ def _workload(spec: SourceSpec, entry: Entry, unit_s: float | None, unit: str | 
         target = f"{float(f'{_RATE_SHARE * found.rate_per_second:.2g}'):g}/s"
         remark = f"it does {RATE_PER_S.show(found.rate_per_second)} now; put the rate that you need"
     else:
-        if not (p99_s := found.p99_seconds or found.quantile_seconds):
+        if not (p99_s := found.tail_s):
             return ""
-        # A bucket's own bound is judged exactly.
-        bounds_s = found.bounds_seconds or (float(f"{_LATENCY_ROOM * p99_s:.2g}"),)
-        target_s = min((b for b in bounds_s if b >= _LATENCY_ROOM * p99_s), default=bounds_s[-1])
-        target = f"{1e3 * target_s:.10g}ms" if target_s < 1 else f"{target_s:.10g}s"
+        target = target_text(found.first_target_s)
         remark = f"p99 is {found.latency(p99_s)} now; put the limit that you need"
     keys = {"unit": unit} if unit else {}
     keys |= {"goal": entry.goal, "target": target, "source": spec.shown, "metric": entry.metric}

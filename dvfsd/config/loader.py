@@ -2,7 +2,7 @@
 
 import os
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
 from itertools import combinations
 from os import PathLike
@@ -45,12 +45,17 @@ def load_if_any(path: Path) -> Config:
 
 
 def _load(path: str | PathLike[str], extra: list[Path]) -> Config:
-    config, problems = Config(str(path)), []
     # Beside drop-ins, the file itself may be left out.
-    for file in extra if extra and not os.path.lexists(path) else [Path(path), *extra]:
+    return merged(path, extra if extra and not os.path.lexists(path) else [Path(path), *extra], Section.load)
+
+
+def merged(path: str | PathLike[str], files: list[Path], read: Callable[[Path], Section]) -> Config:
+    """All of `files` but `path` are drop-ins. Raises ConfigError with every mistake in them."""
+    config, problems = Config(str(path)), []
+    for file in files:
         try:
-            top = Section.load(file)
-            config = _extended(config, top, file.stem if file in extra else None)
+            top = read(file)
+            config = _extended(config, top, None if file == Path(path) else file.stem)
             top.finish()
         except ConfigError as error:
             problems += error.problems
@@ -116,6 +121,7 @@ def _extended(before: Config, top: Section, drop_in: str | None) -> Config:
         steer=top.get("steer", one_of(STEERS), before.steer),
         most_pooled=top.get("most_pooled", _MOST_POOLED, before.most_pooled),
         budgets=read_store(top, before.budgets),
+        sensors_origin=top.place if top.has("sensors") else before.sensors_origin,
         sensors=_read_sensors(top.table("sensors"), before.sensors),
     )
 
@@ -135,7 +141,15 @@ def read_workload(section: Section, default_name: str, *, simulated: bool = Fals
         cgroup=section.get("cgroup", _cgroup, None),
         priority=section.get("priority", _priority, 0),
         steer=section.get("steer", one_of(STEERS), None),
+        dry_run=section.get("dry_run", flag, False),
+        exclude=section.get("exclude", list_of(_cgroup if section.has("cgroup") else text), ()),
     )
+    if workload.exclude and not (workload.program and workload.program.is_glob):
+        section.complain("exclude", 'is only for a glob, such as unit = "web-*.service"; remove it')
+    if workload.dry_run and any(each and each.caps_power for each in (aim, battery_aim)):
+        section.complain(
+            "dry_run", "a power cap has no saving to forecast; compare its target with the watts in `dvfsd status`"
+        )
     if names_a_budget(section) and aim.caps_power:
         # Its priority is then among hosts, and adds no rank among this host's programs.
         budget = read_budget(section, aim.goal.target or 0.0, workload.priority)

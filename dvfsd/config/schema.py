@@ -97,6 +97,8 @@ class WorkloadConfig:
     steer: str | None = field(default=None, repr=False)  # None takes the configuration's
     tenant: Tenant | None = field(default=None, repr=False)
     budget: BudgetConfig | None = field(default=None, repr=False)  # its target is then only the fallback
+    dry_run: bool = field(default=False, repr=False)  # its goal plans, and nothing is done for it
+    exclude: tuple[str, ...] = field(default=(), repr=False)  # globs of matches to leave out
     origin: str = field(default="", repr=False, compare=False)  # where it is written, for errors
 
     @property
@@ -162,6 +164,8 @@ class Config:
     steer: str = "clocks"  # for each workload that does not say
     most_pooled: float = 0.75  # the share of the CPUs that may be in pools
     budgets: StoreConfig | None = None
+    sensors_origin: str = field(default="", compare=False)  # the last file that has [sensors]
+    skipped: Mapping[str, str] = field(default_factory=dict, compare=False)  # what is wrong with each bad drop-in
 
     @property
     def effective_workloads(self) -> tuple[WorkloadConfig, ...]:

@@ -9,6 +9,7 @@ from dvfsd.core.logs import Problems
 from dvfsd.core.program import Programs
 from dvfsd.core.readings import (
     CpuCounters,
+    PlatformEnergy,
     PowerTable,
     Restraint,
     RunQueues,
@@ -85,6 +86,11 @@ class Backend(Protocol):
 
     def energy_joules(self, now: float) -> Array:
         """Each package's energy since the last call. NaN where it is not known."""
+
+    def meters_dram(self) -> bool: ...
+
+    def platform_energy(self, now: float) -> PlatformEnergy:
+        """Since the last call."""
 
     def energy_model(self) -> dict[frozenset[int], PowerTable]:
         """The firmware's power tables, by the CPUs that they describe."""

@@ -1,6 +1,7 @@
 """What the host and the applications report, and where to ask them."""
 
 import dataclasses
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple, Protocol, TypeAlias
@@ -129,6 +130,13 @@ class PowerTable(NamedTuple):
     khz: tuple[float, ...]
     busy_watts: tuple[float, ...]
     idle_watts: tuple[float, ...]
+
+
+class PlatformEnergy(NamedTuple):
+    """Over some span. Each is NaN where the host has no such meter, or where that gave nothing."""
+
+    dram_joules: float = math.nan
+    node_joules: float = math.nan
 
 
 class PowerNeed(NamedTuple):

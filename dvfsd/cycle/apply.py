@@ -31,7 +31,7 @@ class Applier:
         self.mode, topology = mode, workloads.topology
         capping = [workload for workload in workloads.running if workload.aim.has_a_cap]
         needy = {
-            Mode.STEERING: list(workloads.running),
+            Mode.STEERING: [workload for workload in workloads.running if not workload.config.dry_run],
             Mode.HOLDBACK: capping + [workload for workload in workloads.running if workload.aim.min_khz],
             Mode.RELEASED: [],
         }

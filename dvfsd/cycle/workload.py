@@ -40,7 +40,7 @@ class Workload:
     @property
     def covers_the_rest(self) -> bool:
         """Its goal is for all the work on its CPUs that no program names."""
-        return not (self.place or self.aim.caps_power)
+        return not (self.place or self.aim.caps_power or self.config.dry_run)
 
     @property
     def serves(self) -> bool:
@@ -109,6 +109,11 @@ class Workloads:
     @cached_property
     def programs(self) -> tuple[Workload, ...]:
         return tuple(workload for workload in self.running if workload.place)
+
+    @cached_property
+    def dry_runs(self) -> frozenset[str]:
+        """The names of those that have `dry_run`."""
+        return frozenset(workload.name for workload in self.running if workload.config.dry_run)
 
     @cached_property
     def has_unfound(self) -> bool:

@@ -82,6 +82,10 @@ class Section:
             hint = 'each line is [section] or key = value, and text or units need straight quotes, as in "50ms"'
             raise ConfigError(printable(f"{path}: not valid TOML: {error}; {hint}")) from error
 
+    def afresh(self) -> "Section":
+        """The same keys, with none asked for yet."""
+        return Section(self._values, self.place, self.folder)
+
     def has(self, key: str) -> bool:
         self._asked.add(key)
         return key in self._values

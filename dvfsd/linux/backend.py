@@ -16,6 +16,7 @@ from dvfsd.core.errors import DvfsdError, KernelFileError, reason
 from dvfsd.core.logs import Problems, log
 from dvfsd.core.readings import (
     CpuCounters,
+    PlatformEnergy,
     PowerTable,
     Restraint,
     RunQueues,
@@ -231,6 +232,12 @@ class LinuxBackend:
     def energy_joules(self, now: float) -> Array:
         joules = self._instruments.joules(now, self._last)
         return np.array([joules.get(package, math.nan) for package in self.topology.packages])
+
+    def meters_dram(self) -> bool:
+        return self._instruments.platform.has_dram
+
+    def platform_energy(self, now: float) -> PlatformEnergy:
+        return self._instruments.platform.energy(now)
 
     def energy_model(self) -> dict[frozenset[int], PowerTable]:
         return read_energy_model(self._sysfs)

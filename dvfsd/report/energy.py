@@ -112,5 +112,5 @@ class Ledger:
         return self._all_cpu_s - self.cpu_s.get(name, 0.0)
 
     def _unbooked_joules(self) -> float:
-        _, measured, modelled = self._totals.spent
-        return measured + modelled - self._booked_joules
+        spent = self._totals.spent
+        return spent.measured_joules + spent.modelled_joules - self._booked_joules

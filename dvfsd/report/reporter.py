@@ -72,6 +72,7 @@ class Reporter:
             "temperature_celsius": situation.celsius,
             "energy_joules": self._totals.coarse_joules,
             "power_watts": self._totals.coarse_watts,
+            "platform_watts": self._totals.coarse_platform_watts,
             "estimated_joules": {
                 key[1:]: joules.get(key, 0.0) for key in (energy.IDLE, energy.BYSTANDERS, energy.ENDED)
             },

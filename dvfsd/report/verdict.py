@@ -93,7 +93,7 @@ def verdict(
     if report.state is State.MET and (finding := doubt(workload, standing, report, situation.celsius)):
         return finding
     if (
-        not workload.place
+        workload.covers_the_rest
         and (situation.decision.band.ceiling_khz[mask] > situation.wanted[workload.name].ceiling_khz).any()
     ):
         return report.state, "Another workload on the same policies needs more speed, and wins."
@@ -108,6 +108,8 @@ def verdict(
 
 def _overruled(workload: Workload, situation: Situation, hindrances: Hindrances) -> str:
     """Why it runs faster than its goal has planned, if it does."""
+    if workload.config.dry_run:
+        return "This workload is a dry run, so nothing is done for its goal."
     if hindrances.dry_run:
         return "This is a dry run, so the band is only planned, and the host's own settings apply."
     if workload.covers_the_rest and situation.workloads.has_unfound:

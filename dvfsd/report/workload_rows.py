@@ -74,7 +74,7 @@ def waiting_row(waiting: Waiting) -> Status:
 def _ownership(config: WorkloadConfig) -> Status:
     who = config.tenant
     tenant = who and {"origin": who.origin, "uid": who.uid, "namespace": who.namespace, "pod": who.pod}
-    return {"priority": config.priority, "tenant": tenant}
+    return {"priority": config.priority, "dry_run": config.dry_run, "tenant": tenant}
 
 
 def program_row(workload: Workload, way: str, standing: Standing, whereabouts: Whereabouts) -> Status:

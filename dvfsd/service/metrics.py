@@ -37,6 +37,10 @@ _BUDGET = {
     "shares_watts": "The sum of what its members are counted for.",
     "drawn_watts": "The sum of what its active members draw.",
 }
+_FORECAST = {
+    "watts": "A model's estimate of the power that a dry run would save if it were live, with its likely range.",
+    "ratio": "The same estimate, as a share of the host's CPU power.",
+}
 _SAMPLES_IN_A_PIECE = 2000
 _Sample = tuple[str, str, Mapping[str, str], float | None]
 
@@ -100,6 +104,15 @@ def _samples(status: Mapping[str, Any]) -> Iterator[_Sample]:
         )
     for origin, watts in status["power_watts"].items():
         yield "power_watts", "CPU power over ten seconds, measured or modelled.", {"origin": origin}, watts
+    for part, watts in status["platform_watts"].items():
+        yield "platform_power_watts", "The power of the memory, or of the whole node.", {"part": part}, watts
+    yield (
+        "bad_drop_ins",
+        "How many drop-ins are skipped, or kept as they were before.",
+        {},
+        len(status["bad_drop_ins"]),
+    )
+    yield from _forecast_samples("", {}, status["forecast"])
     yield "late_steps_total", "Steps that began over an interval late.", {}, status.get("late_steps")
     hidden = status.get("hidden_workloads", 0)
     yield "hidden_workloads", "How many tenants' workloads are left out for want of the token.", {}, hidden
@@ -117,6 +130,14 @@ def _samples(status: Mapping[str, Any]) -> Iterator[_Sample]:
         yield from _budget_samples(budget)
     if status["saving"]:
         yield from _saving_samples(status["saving"])
+
+
+def _forecast_samples(
+    prefix: str, labels: dict[str, str], forecast: Mapping[str, Any] | None
+) -> Iterator[_Sample]:
+    for unit, meaning in _FORECAST.items():
+        for bound, value in ((forecast or {}).get(unit) or {}).items():
+            yield f"{prefix}forecast_saving_{unit}", meaning, labels | {"bound": bound}, value
 
 
 def _budget_samples(budget: Mapping[str, Any]) -> Iterator[_Sample]:
@@ -147,12 +168,22 @@ def _saving_samples(saving: Mapping[str, Any]) -> Iterator[_Sample]:
     )
     yield "saving_known", "0 until enough pairs have been compared.", {}, bool(saving["watts"])
     yield "saving_baseline_watts", "The mean power under the host's own settings.", {}, saving["host_watts"]
+    yield "saving_info", "What the meter behind the saving covers.", {"covers": saving["meter_covers"]}, 1
     figures = [
         ("watts", "The mean power saved against the host's own settings", {}, saving["watts"]),
         ("accumulated_joules", "The energy saved so far", {}, saving["total_joules"]),
         *(
             ("per_item_joules", "The energy saved for each item", {"workload": name}, interval)
             for name, interval in saving["joules_per_item"].items()
+        ),
+        *(
+            (
+                "work_ratio",
+                "The work done, against that under the host's own settings",
+                {"workload": name},
+                interval,
+            )
+            for name, interval in saving["work_ratio"].items()
         ),
     ]
     for name, meaning, labels, interval in figures:
@@ -182,6 +213,8 @@ def _workload_samples(workload: Mapping[str, Any]) -> Iterator[_Sample]:
     yield "source_up", "0 while the workload's source is failing or silent.", labels, workload["source_up"]
     joules = workload["estimated_joules"]
     yield "workload_estimated_joules_total", "An estimate of the workload's part of the energy.", labels, joules
+    yield "workload_dry_run", "1 if nothing is done for its goal.", labels, workload["dry_run"] or None
+    yield from _forecast_samples("workload_", labels, workload["forecast"])
     if program := workload["program"]:
         yield from _program_samples(program, labels)
     for name, estimate in workload["estimates"].items():

@@ -10,6 +10,9 @@ from dvfsd.core.histogram import quantile_s, slower_share
 from dvfsd.core.readings import Reading
 from dvfsd.core.units import DURATION_S, RATE_PER_S, percent
 
+# A first target leaves this much room above the present tail.
+_LATENCY_ROOM = 1.5
+
 
 class Digest(NamedTuple):
     kind: str
@@ -26,6 +29,22 @@ class Digest(NamedTuple):
     def buckets_seconds(self) -> tuple[float, ...]:
         """The first bound and the last."""
         return self.bounds_seconds[:1] + self.bounds_seconds[-1:]
+
+    @property
+    def tail_s(self) -> float | None:
+        return self.p99_seconds or self.quantile_seconds
+
+    @property
+    def first_target_s(self) -> float:
+        """A latency target to begin with. It is a bucket's own bound, since that is judged exactly."""
+        wanted_s = _LATENCY_ROOM * (self.tail_s or 0.0)
+        bounds_s = self.bounds_seconds or (float(f"{wanted_s:.2g}"),)
+        return min((bound_s for bound_s in bounds_s if bound_s >= wanted_s), default=bounds_s[-1])
+
+    @property
+    def has_headroom(self) -> bool:
+        """Whether the tail is known to lie below `first_target_s`."""
+        return bool(self.tail_s and self.tail_s < self.first_target_s)
 
     def latency(self, seconds: float | None) -> str:
         """Beyond the buckets, all that is known is which side it lies on."""
@@ -46,6 +65,11 @@ class Digest(NamedTuple):
         if self.unread_ratio:
             facts.append(f"{percent(self.unread_ratio)} of the lines cannot be read")
         return ", ".join(filter(None, facts))
+
+
+def target_text(seconds: float) -> str:
+    """As a configuration takes it, with no digit lost."""
+    return f"{1e3 * seconds:.10g}ms" if seconds < 1 else f"{seconds:.10g}s"
 
 
 def digest(

@@ -11,6 +11,7 @@ from dvfsd.core.arrays import Array
 from dvfsd.core.logs import Problems
 from dvfsd.core.readings import (
     CpuCounters,
+    PlatformEnergy,
     PowerTable,
     Restraint,
     RunQueues,
@@ -188,6 +189,12 @@ class SimBackend:
         joules, self._read_joules = self.plant.joules - self._read_joules, self.plant.joules
         readable = self.plant.scenario.meter and joules > 0
         return np.array([joules * self._random.normal(1, _METER_NOISE) if readable else math.nan])
+
+    def meters_dram(self) -> bool:
+        return False
+
+    def platform_energy(self, now: float) -> PlatformEnergy:
+        return PlatformEnergy()
 
     def energy_model(self) -> dict[frozenset[int], PowerTable]:
         return {}

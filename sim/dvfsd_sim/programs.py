@@ -12,7 +12,7 @@ from dvfsd_sim.shared import SharedPlant
 
 
 class SimPrograms:
-    """Each program is a service of its own name. On a host with one application, any name means that."""
+    """Each program is a service of its own name. A host's only application is app.service, or any plain name."""
 
     def __init__(self, plant: Plant) -> None:
         self._plant, self._count = plant, len(plant.busy_s)
@@ -23,8 +23,13 @@ class SimPrograms:
         return self._find
 
     def _find(self, name: Name) -> list[Place]:
-        pattern = name.text.rpartition("/")[2]
-        units = [unit for unit in self._tenants if fnmatchcase(unit, pattern)] if self._tenants else [name.text]
+        # All are in system.slice, so the cgroups of containers and pods match nothing.
+        folder, _, pattern = name.text.rpartition("/")
+        units = [unit for unit in self._tenants or ["app.service"] if fnmatchcase(unit, pattern)]
+        if name.is_glob and folder not in ("", "system.slice"):
+            units = []
+        elif not (self._tenants or name.is_glob):
+            units = [name.text]
         return [Place(unit, unit, frozenset(range(self._count))) for unit in units]
 
     def watch(self, place: Place, way: str) -> Watch:

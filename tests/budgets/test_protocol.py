@@ -179,18 +179,18 @@ def test_no_faults_let_the_caps_pass_the_total(seeds):
 
 class KeepsItsShare(Member):
     def _leased_watts(self, now):
-        return max(self._held_watts, self.fallback_watts)
+        return max(self._granted_watts, self.fallback_watts)
 
 
 class GivesBackFirst(Member):
-    def _committed_watts(self, now):
+    def _most_drawn_watts(self, now):
         return 0.0
 
 
 class RaisesFirst(Member):
     def propose(self, stored, now, **options):
         if proposal := super().propose(stored, now, **options):
-            self._held_watts = proposal.cap_watts
+            self._granted_watts = proposal.cap_watts
         return proposal
 
 

@@ -12,7 +12,10 @@ _ROUNDING_KHZ = 5_000
 
 
 def check_fitness(config: Config, backend: Backend) -> None:
-    problems = [f"{config.origin}: [sensors]: {text}" for text in backend.sensor_mistakes(config.sensors)]
+    problems = [
+        f"{config.sensors_origin or config.origin}: [sensors]: {text}"
+        for text in backend.sensor_mistakes(config.sensors)
+    ]
     for number, workload in enumerate(config.workloads, 1):
         place = workload.origin or f"{config.origin}: [[workload]] {number}"
         problems += [f"{place}: {text}" for text in _workload_problems(workload, config, backend)]

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from fnmatch import fnmatchcase
 from typing import NamedTuple, TypeAlias
 
 from dvfsd.config import WorkloadConfig
@@ -35,6 +36,7 @@ def look_for(configs: Sequence[WorkloadConfig], backend: Backend) -> list[Found]
 def matches(config: WorkloadConfig, places: Found) -> list[Match]:
     if isinstance(places, str):
         return [Match(config, None, places)]
+    places = [place for place in places if not _is_excluded(place.label, config.exclude)]
     if config.program and config.program.is_glob and places:
         return [_of_glob(config, place) for place in places]
     return [Match(config, places[0] if places else None)]
@@ -54,6 +56,11 @@ def tenants_match(config: WorkloadConfig, place: Place, others: list[Match]) -> 
     if any(other and other.key == place.key for _, other, _ in others):
         return Match(config, place)
     return Match(config, place._replace(tenant=tenant.namespace or f"user {tenant.uid}"))
+
+
+def _is_excluded(label: str, patterns: Sequence[str]) -> bool:
+    """A cgroup may be given by its whole path, or by its last part."""
+    return any(fnmatchcase(name, pattern) for pattern in patterns for name in (label, label.rpartition("/")[2]))
 
 
 def _of_glob(config: WorkloadConfig, place: Place) -> Match:

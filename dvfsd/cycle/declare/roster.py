@@ -35,7 +35,8 @@ class Roster:
         """The default goal stands unless the configuration has others, or a command has taken CPUs for itself."""
         others = [config for configs in self._origins.values() for config in configs]
         displaced = self._config.workloads or not self._config.has_default or any(not c.program for c in others)
-        return [*(self._config.workloads if displaced else self._config.effective_workloads), *others]
+        own = self._config.workloads if displaced else self._config.effective_workloads
+        return [*(_without_limits(config) if config.dry_run else config for config in own), *others]
 
     def use(self, watches: Watches) -> None:
         """For a new topology or power model. New levels tell every stage that nothing it believed still fits."""
@@ -81,6 +82,7 @@ class Roster:
     def _assign(self, found: list[Found]) -> None:
         problems_before, self._problems, self._waiting = self._problems, {}, list[Waiting]()
         running = self._running(self._matches(found))
+        self._problems |= {("config", f"drop-in {name}"): why for name, why in self._config.skipped.items()}
         self._found, self._faults = found, dict(self._watches.faults)
         self.workloads = Workloads(
             self._backend.topology,
@@ -197,3 +199,9 @@ class Roster:
         if key not in self._levels:
             self._levels[key] = Levels(Topology([host.policies[k] for k in policies]) if key[0] else host, *limits)
         return self._levels[key]
+
+
+def _without_limits(config: WorkloadConfig) -> WorkloadConfig:
+    """These keys act without the goal, so a dry run must not have them."""
+    aim, battery_aim = (each and Aim(each.goal, each.source) for each in (config.aim, config.battery_aim))
+    return replace(config, aim=aim or config.aim, battery_aim=battery_aim, priority=0, uncore=False)

@@ -77,7 +77,9 @@ class Means:
         self._workloads, self._most_pooled, self._tally = workloads, config.most_pooled, Tally()
         self._steers = {each.name: each.config.steer or config.steer for each in workloads.programs}
         self._asking = {
-            each.name: steer for each in workloads.goals if STEERS[steer := self._steers.get(each.name, "clocks")]
+            each.name: steer
+            for each in workloads.goals
+            if STEERS[steer := self._steers.get(each.name, "clocks")] and not each.config.dry_run
         }
         self._plans = {name: self._plans.get(name, OPEN) for name in self._asking}
         self.speeds = {key: speed for key, speed in self.speeds.items() if key in workloads.rows}

@@ -11,7 +11,7 @@ from dvfsd.beliefs.power import PowerModel
 from dvfsd.config import Config
 from dvfsd.core.arrays import Array
 from dvfsd.core.backend import Backend
-from dvfsd.core.readings import Sample
+from dvfsd.core.readings import PlatformEnergy, Sample
 from dvfsd.estimation import Estimate
 
 # Fine-grained energy readings leak what the CPU is computing (the Platypus attack).
@@ -27,6 +27,16 @@ class Spent(NamedTuple):
     seconds: float = 0.0
     measured_joules: float = 0.0
     modelled_joules: float = 0.0
+    # These two are apart from the CPUs' energy, and each is over only the seconds for which its meter answered.
+    dram_joules: float = 0.0
+    dram_seconds: float = 0.0
+    node_joules: float = 0.0
+    node_seconds: float = 0.0
+
+    @property
+    def platform_watts(self) -> dict[str, float]:
+        parts = {"dram": (self.dram_joules, self.dram_seconds), "node": (self.node_joules, self.node_seconds)}
+        return {part: joules / seconds for part, (joules, seconds) in parts.items() if seconds > 0}
 
     def since(self, earlier: "Spent") -> "Spent":
         return Spent(*(now - then for now, then in zip(self, earlier, strict=True)))
@@ -40,17 +50,32 @@ class Totals:
         self.published = Spent()  # when the coarse figures last moved
         self.coarse_joules: dict[str, float] = {}
         self.coarse_watts: dict[str, float] = {}
+        self.coarse_platform_watts: dict[str, float] = {}
+
+    def add_platform(self, seconds: float, energy: PlatformEnergy) -> None:
+        if (dram := energy.dram_joules) > 0:
+            spent = self.spent
+            self.spent = spent._replace(
+                dram_joules=spent.dram_joules + dram, dram_seconds=spent.dram_seconds + seconds
+            )
+        if (node := energy.node_joules) > 0:
+            spent = self.spent
+            self.spent = spent._replace(
+                node_joules=spent.node_joules + node, node_seconds=spent.node_seconds + seconds
+            )
 
     def add(self, seconds: float, measured: float, modelled: float) -> None:
         spent = self.spent
         self.spent = Spent(
-            spent.seconds + seconds, spent.measured_joules + measured, spent.modelled_joules + modelled
+            spent.seconds + seconds, spent.measured_joules + measured, spent.modelled_joules + modelled, *spent[3:]
         )
         if self.spent.seconds - self.published.seconds >= COARSE_S - 0.05:
-            span_s, *lately = self.spent.since(self.published)
+            span = self.spent.since(self.published)
+            span_s, *lately = span[:3]
+            self.coarse_platform_watts = {part: float(f"{w:.3g}") for part, w in span.platform_watts.items()}
             self.coarse_watts = {o: float(f"{j / span_s:.3g}") for o, j in zip(_ORIGINS, lately, strict=True) if j}
             self.coarse_joules |= {
-                o: float(math.floor(j)) for o, j in zip(_ORIGINS, self.spent[1:], strict=True) if j
+                o: float(math.floor(j)) for o, j in zip(_ORIGINS, self.spent[1:3], strict=True) if j
             }
             self.published = self.spent
 
@@ -87,6 +112,7 @@ class Meter:
         self._queue, self._joules = [], None
         self.read(now)
         self._joules = None
+        self._backend.platform_energy(now)
 
     def add(self, sample: Sample) -> None:
         self._queue.append(sample)
@@ -99,6 +125,7 @@ class Meter:
         self.read(now)
         self.samples, joules, self._joules = samples, self._joules, None
         span_s = now - samples[0].now + samples[0].seconds
+        self._totals.add_platform(span_s, self._backend.platform_energy(now))
         metered = math.nan if joules is None else sum(joules.tolist())
         self._unlearned += 1
         if self._unlearned < _LEARN_EVERY and not math.isnan(metered):

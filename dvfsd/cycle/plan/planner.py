@@ -132,9 +132,11 @@ class Planner:
         self._guard.refresh()
 
     def take_new_plans(self) -> dict[str, Plan]:
-        """Those that have changed since the last call, by workload."""
+        """Those that have changed since the last call, by workload. That of a dry run is always the open one."""
         plans, self._new_plans = self._new_plans, {}
-        return plans | dict.fromkeys(self._failures.keys() & plans.keys(), OPEN) if self._failures else plans
+        if unheeded := self._workloads.dry_runs.union(self._failures):
+            plans |= dict.fromkeys(unheeded.intersection(plans), OPEN)
+        return plans
 
     def wait_s(self, now: float) -> float:
         """Until the next step that any goal needs."""

@@ -1,17 +1,63 @@
-"""Which unit serves a URL on this host."""
+"""Which unit serves a URL on this host, and which ports a cgroup listens on."""
 
 import re
 import sys
+from collections.abc import Iterator
 from contextlib import suppress
 from ipaddress import IPv4Address, IPv6Address, ip_address
+from typing import NamedTuple
 from urllib.parse import urlsplit
 
 from dvfsd.linux.programs.cgroups import Cgroups
 from dvfsd.linux.sysfs import Sysfs
 
 _LISTENING = "0A"
+_MOST_PROCESSES = 32
 # These hold a port for another program, whose work their unit does not do.
 _STAND_INS = ("systemd", "docker-proxy", "conmon", "rootlessport", "rootlesskit", "pasta", "sshd", "ssh")
+
+
+class Listener(NamedTuple):
+    port: int
+    address: str  # at which the host can reach it
+    is_on_host_network: bool
+
+
+def listeners_of(sysfs: Sysfs, cgroup: str) -> list[Listener]:
+    """The TCP sockets that its own processes hold. Another user's can be seen only by root."""
+    cgroups, found, hosts_network = Cgroups(sysfs), set[Listener](), sysfs.link("proc/self/ns/net")
+    lists = (sysfs.read_whole(f"{cgroups.root}/{path}/cgroup.procs") for path in cgroups.within(cgroup))
+    for pid in [pid.decode() for pids in lists for pid in pids.split()][:_MOST_PROCESSES]:
+        if sysfs.read(f"proc/{pid}/comm") in _STAND_INS:
+            continue
+        links = {sysfs.link(f"proc/{pid}/fd/{name}") for name in sysfs.names(f"proc/{pid}/fd")}
+        is_on_host = sysfs.link(f"proc/{pid}/ns/net") == hosts_network
+        for address, port, inode in _listening(sysfs, f"proc/{pid}/net"):
+            if f"socket:[{inode}]" in links and (
+                reached := _reached_at(sysfs, pid, address, is_on_host=is_on_host)
+            ):
+                found.add(Listener(port, reached, is_on_host))
+    return sorted(found)
+
+
+def _reached_at(sysfs: Sysfs, pid: str, address: IPv4Address | IPv6Address, *, is_on_host: bool) -> str:
+    """Empty if the host cannot reach it, as with the loopback of another network namespace."""
+    if is_on_host:
+        return str(address) if not address.is_unspecified else "127.0.0.1" if address.version == 4 else "::1"
+    if not address.is_unspecified:
+        return "" if address.is_loopback else str(address)
+    routes = sysfs.read_whole(f"proc/{pid}/net/fib_trie").decode(errors="replace")
+    return next(
+        (own for own in re.findall(r"([\d.]+)\s+/32 host LOCAL", routes) if not own.startswith("127.")), ""
+    )
+
+
+def _listening(sysfs: Sysfs, folder: str) -> Iterator[tuple[IPv4Address | IPv6Address, int, str]]:
+    """The address, the port and the inode of each socket that listens in one network namespace."""
+    for name in ("tcp", "tcp6"):
+        for row in (line.decode().split() for line in sysfs.read_whole(f"{folder}/{name}").splitlines()[1:]):
+            if row[3] == _LISTENING:
+                yield *_address(row[1]), row[9]
 
 
 def serving_unit(sysfs: Sysfs, url: str, socket_path: str | None) -> str | None:
@@ -38,13 +84,9 @@ def _tcp(sysfs: Sysfs, url: str) -> list[str]:
     with suppress(ValueError):
         hosts = ("127.0.0.1", "::1") if parts.hostname == "localhost" else (parts.hostname or "",)
         wanted, port = [ip_address(host) for host in hosts], parts.port or (443 if parts.scheme == "https" else 80)
-        lines = [
-            line for name in ("tcp", "tcp6") for line in sysfs.read_whole(f"proc/net/{name}").splitlines()[1:]
-        ]
-        for row in (line.decode().split() for line in lines):
-            address, number = _address(row[1])
-            local = address in wanted or (address.is_unspecified and wanted[0].is_loopback)
-            inodes += [row[9]] * (local and number == port and row[3] == _LISTENING)
+        for address, number, inode in _listening(sysfs, "proc/net"):
+            if number == port and (address in wanted or (address.is_unspecified and wanted[0].is_loopback)):
+                inodes.append(inode)
     return inodes
 
 

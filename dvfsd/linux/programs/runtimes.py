@@ -29,6 +29,7 @@ class Container(NamedTuple):
     cgroup: str
     log_driver: str
     log_path: str  # if it logs to a file
+    name: str = ""
 
 
 def running_container(sysfs: Sysfs, name: str) -> Container | None:
@@ -65,7 +66,8 @@ def _of_docker(sysfs: Sysfs, name: str) -> Container | None:
     if "Id" not in answer or not _is_called(name, answer["Id"], [answer["Name"].removeprefix("/")]):
         return None
     driver, path = answer["HostConfig"]["LogConfig"]["Type"], answer["LogPath"]
-    return _running(sysfs, answer["Id"], answer["State"]["Pid"], driver, path if driver == "json-file" else "")
+    found = _running(sysfs, answer["Id"], answer["State"]["Pid"], driver, path if driver == "json-file" else "")
+    return found and found._replace(name=answer["Name"].removeprefix("/"))
 
 
 def _docker_runs(sysfs: Sysfs) -> bool:
@@ -86,12 +88,13 @@ def _of_podman(sysfs: Sysfs, name: str) -> Container | None:
         raise FileNotFoundError
     for store, folder, file in files:
         records: list[dict[str, Any]] = json.loads((sysfs.root / store / folder / file).read_bytes()) or []
-        for id_ in (each["id"] for each in records if _is_called(name, each["id"], each.get("names") or [])):
+        names_by_id = {each["id"]: each.get("names") or [] for each in records}
+        for id_ in (id_ for id_, names in names_by_id.items() if _is_called(name, id_, names)):
             logs = (f"/{each}/{folder}/{id_}/userdata/ctr.log" for each in (graph, run))
             log = next((path for path in logs if sysfs.exists(path[1:])), "")
             pid = sysfs.number(f"{run}/{folder}/{id_}/userdata/pidfile") or 0
             if found := _running(sysfs, id_, pid, "k8s-file" if log else "journald", log):
-                return found
+                return found._replace(name=next(iter(names_by_id[id_]), ""))
     return None
 
 

@@ -7,6 +7,7 @@ from dvfsd.core.readings import Sample, Sensors
 from dvfsd.core.topology import Topology
 from dvfsd.linux.sensors import hwmon
 from dvfsd.linux.sensors.meters import HwmonMeter, find_meter
+from dvfsd.linux.sensors.platform import Platform
 from dvfsd.linux.sensors.rapl import Rapl
 from dvfsd.linux.sensors.thermal import Thermometer, cpu_sensors
 from dvfsd.linux.sysfs import Sysfs
@@ -21,6 +22,7 @@ class Instruments:
         self._topology = Topology([])
         self.meter: Rapl | HwmonMeter = HwmonMeter([], None)
         self.thermometer = Thermometer(sysfs)
+        self.platform = Platform(sysfs, with_dram=False)
         self._searched_at = -math.inf
         self._complete = False  # the meter has just given a reading for every package
 
@@ -44,8 +46,8 @@ class Instruments:
 
     def follow(self, topology: Topology) -> None:
         """Drops the meter's baseline."""
-        self._topology, self.meter = topology, find_meter(self._sysfs, topology.packages, self._chosen)
-        self._note_absence()
+        self._topology = topology
+        self._use_meter(find_meter(self._sysfs, topology.packages, self._chosen))
 
     def review(self, now: float) -> None:
         if self._complete or 0 <= now - self._searched_at < _SEARCH_S:
@@ -55,8 +57,7 @@ class Instruments:
         # A meter that has fallen silent is kept, so that a cap goes on waiting for it.
         if found.packages and (found.packages, found.paths) != (self.meter.packages, self.meter.paths):
             log.info("the energy meter is now %s", found.name)
-            self.meter = found
-            self._note_absence()
+            self._use_meter(found)
 
     def joules(self, now: float, last: Sample | None) -> dict[int, float]:
         topology, work = self._topology, 0.0
@@ -66,7 +67,9 @@ class Instruments:
         self._complete = len(joules) >= len(topology.packages) and sum(joules.values()) > 0
         return joules
 
-    def _note_absence(self) -> None:
+    def _use_meter(self, meter: Rapl | HwmonMeter) -> None:
+        # Any other meter than RAPL may already have the memory in it.
+        self.meter, self.platform = meter, Platform(self._sysfs, with_dram=isinstance(meter, Rapl))
         if self._chosen.meters and not self.meter.packages:
             there = ", ".join(map(str, hwmon.channels(self._sysfs, "power", "energy")[:8])) or "none"
             message = f"{' and '.join(self._chosen.meters)} gives no reading yet; hwmon's meters are {there}"

@@ -41,12 +41,22 @@ def package_zones(sysfs: Sysfs) -> list[Zone]:
     return [zone for zone, _ in distinct]
 
 
+def named_zones(sysfs: Sysfs, name: str) -> list[Zone]:
+    """Those called "dram" or "psys". Each is given a number of its own in place of a package."""
+    folders = (f"{POWERCAP}/{entry}" for entry in sorted(sysfs.names(POWERCAP)) if "mmio" not in entry)
+    return [
+        Zone(number, f"{folder}/energy_uj", sysfs.number(f"{folder}/max_energy_range_uj") or 0)
+        for number, folder in enumerate(folders)
+        if sysfs.word(f"{folder}/name") == name and sysfs.number(f"{folder}/energy_uj")
+    ]
+
+
 class Rapl:
     name, lag_s = "RAPL", 0.0
 
-    def __init__(self, sysfs: Sysfs) -> None:
+    def __init__(self, sysfs: Sysfs, zones: list[Zone] | None = None) -> None:
         self._sysfs = sysfs
-        self._zones = package_zones(sysfs)
+        self._zones = package_zones(sysfs) if zones is None else zones
         self.packages = frozenset(zone.package for zone in self._zones if sysfs.number(zone.path) is not None)
         self.paths = [zone.path for zone in self._zones]
         self._last_uj: list[int | None] = [None] * len(self._zones)

@@ -78,6 +78,8 @@ class Block:
         )
         washout = self._before.since(self._at_start)
         self.settling_joules = washout.measured_joules - watts * washout.seconds
+        # A slower job keeps the memory awake for longer, so that counts too.
+        watts += spent.platform_watts.get("dram", math.nan) if self._at_start.dram_seconds else 0.0
         measures = {("", POWER): watts}
         for workload, counts in self._counts.items():
             measures |= {(workload, name): value for name, value in counts.measures(watts).items()}

@@ -35,6 +35,7 @@ class Holdback:
         self.block: Block | None = None
         self._untargeted: Config | None = None
         self._targets: dict[str, float] = {}
+        self._covers = ""  # what the meter does, in words
 
     @property
     def holding(self) -> bool:
@@ -56,6 +57,10 @@ class Holdback:
             self._saving = self._saving or Saving(self._backend)
             # Goals from other origins come and go, as part of the host's usual life.
             meters = repr(config.sensors.meters) if config.sensors.meters else ""
+            meters += "dram" if self._backend.meters_dram() else ""
+            self._covers = " and ".join(config.sensors.meters) or (
+                "CPU packages and DRAM" if self._backend.meters_dram() else "CPU packages"
+            )
             text = f"({config.holdback!r}, [{', '.join(workload.fingerprint for workload in config.workloads)}])"
             if config.slurm:
                 text += f"slurm{config.slurm.default!r}"
@@ -117,7 +122,7 @@ class Holdback:
         if not (self._asked and self._saving):
             return None
         facts = {"holdback_ratio": self._asked, "holding_back": self.holding, "metered": bool(self._share)}
-        return facts | self._saving.status()
+        return facts | {"meter_covers": self._covers} | self._saving.status()
 
     def save(self) -> None:
         if self._saving:

@@ -1,0 +1,1 @@
+"""`dvfsd advise`: where on a host a goal is worth having, and which."""

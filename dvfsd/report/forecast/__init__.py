@@ -1,0 +1,1 @@
+"""What a goal would save, estimated from a host that is only being watched."""
