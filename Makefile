@@ -7,7 +7,7 @@ BIN := .venv/bin
 .PHONY: demo test test-slow lint bench bench-budget sensitivity results soak deb test-vm test-cluster test-packaging install uninstall clean
 
 demo: .venv/.report  ## compare dvfsd with other governors on simulated hosts
-	$(BIN)/dvfsd simulate --report report.html
+	$(BIN)/dvfsd simulate crowded web encode memory capped --report report.html
 
 test: .venv/.test
 	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n auto

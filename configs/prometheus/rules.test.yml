@@ -121,3 +121,70 @@ tests:
         exp_alerts:
           - exp_labels: { severity: warning, instance: c, budget: r }
             exp_annotations: { summary: "c cannot use its budget, and keeps to its fallback; see dvfsd status" }
+
+  - name: the fleet's total outlives a host that leaves, one that restarts and one that is reinstalled
+    interval: 1m
+    input_series:
+      - { series: 'dvfsd_saving_accumulated_joules{instance="leaves",bound="value"}', values: "9000+3600x5 stale" }
+      - { series: 'dvfsd_saving_accumulated_joules{instance="restarts",bound="value"}', values: "1000x3 stale _ 1000 4600x40" }
+      - { series: 'dvfsd_saving_accumulated_joules{instance="reinstalled",bound="value"}', values: "500x3 stale _x30 0 14400x10" }
+      - { series: 'dvfsd_info{instance="leaves",mode="live"}', values: "1x5 stale" }
+      - { series: 'dvfsd_info{instance="restarts",mode="live"}', values: "1x50" }
+      - { series: 'dvfsd_info{instance="reinstalled",mode="live"}', values: "1x50" }
+    promql_expr_test:
+      - expr: fleet:dvfsd_saving_accumulated_joules:sum
+        eval_time: 20m
+        exp_samples: [{ labels: fleet:dvfsd_saving_accumulated_joules:sum, value: 32100 }]
+      - expr: fleet:dvfsd_saving_accumulated_joules:sum
+        eval_time: 40m
+        exp_samples: [{ labels: fleet:dvfsd_saving_accumulated_joules:sum, value: 46500 }]
+      - expr: fleet:dvfsd_saving_kwh:30d
+        eval_time: 40m
+        exp_samples: [{ labels: fleet:dvfsd_saving_kwh:30d, value: 0.01 }]
+
+  - name: a daemon that is down fires under any job's name, and another exporter does not
+    interval: 1m
+    input_series:
+      - { series: 'up{job="power",instance="a"}', values: "1 1 0x20" }
+      - { series: 'dvfsd_info{job="power",instance="a",mode="live"}', values: "1 1 stale" }
+      - { series: 'up{job="node",instance="b"}', values: "0x20" }
+    alert_rule_test:
+      - alertname: DvfsdDown
+        eval_time: 15m
+        exp_alerts:
+          - exp_labels: { severity: warning, job: power, instance: a }
+            exp_annotations: { summary: "dvfsd on a does not answer, so its goals and caps may not be held" }
+
+  - name: a loss fires only when it is sure, and so do goals that can do nothing
+    interval: 1m
+    input_series:
+      - { series: 'dvfsd_saving_watts{instance="a",bound="high"}', values: "-1x70" }
+      - { series: 'dvfsd_saving_watts{instance="b",bound="high"}', values: "1x70" }
+      - { series: 'dvfsd_saving_watts{instance="b",bound="value"}', values: "-1x70" }
+      - { series: 'dvfsd_info{instance="a",mode="live"}', values: "1x70" }
+      - { series: 'dvfsd_info{instance="b",mode="live"}', values: "1x70" }
+      - { series: 'dvfsd_workload_state{instance="a",workload="api",state="hands_off"}', values: "1x70" }
+      - { series: 'dvfsd_workload_held_up_ratio{instance="a",workload="job"}', values: "1x70" }
+      - { series: 'dvfsd_workload_held_up_ratio{instance="b",workload="job"}', values: "0.5x70" }
+      - { series: 'dvfsd_bad_drop_ins{instance="a"}', values: "1x70" }
+    alert_rule_test:
+      - alertname: DvfsdSavingNegative
+        eval_time: 65m
+        exp_alerts:
+          - exp_labels: { severity: warning, instance: a, bound: high }
+            exp_annotations: { summary: a surely draws more power with dvfsd than without it }
+      - alertname: DvfsdHandsOff
+        eval_time: 65m
+        exp_alerts:
+          - exp_labels: { severity: warning, instance: a, workload: api, state: hands_off }
+            exp_annotations: { summary: api on a cannot be steered; see dvfsd status }
+      - alertname: DvfsdHeldUp
+        eval_time: 65m
+        exp_alerts:
+          - exp_labels: { severity: info, instance: a, workload: job }
+            exp_annotations: { summary: "Other programs hold up the clocks of job on a, so it saves nothing" }
+      - alertname: DvfsdBadDropIn
+        eval_time: 65m
+        exp_alerts:
+          - exp_labels: { severity: warning, instance: a }
+            exp_annotations: { summary: A drop-in on a has a mistake; see dvfsd check-config }

@@ -13,10 +13,66 @@ groups:
         expr: >-
           sqrt(sum(((dvfsd_saving_watts{bound="high"} - ignoring (bound) dvfsd_saving_watts{bound="low"}) / 2) ^ 2
           and on (instance) dvfsd_info{mode="live"}))
+
+      # A plain sum of the hosts' totals would fall when a host leaves or is reinstalled. So the fleet's total adds up
+      # each host's changes. Keep these four in this order: the first reads what the second recorded last time.
+      - record: fleet:dvfsd_saving_joules:step
+        expr: >-
+          sum((dvfsd_saving_accumulated_joules{bound="value"} and on (instance) dvfsd_info{mode="live"})
+          - last_over_time(instance:dvfsd_saving_accumulated_joules:live[15m])) or vector(0)
+      - record: instance:dvfsd_saving_accumulated_joules:live
+        expr: dvfsd_saving_accumulated_joules{bound="value"} and on (instance) dvfsd_info{mode="live"}
       - record: fleet:dvfsd_saving_accumulated_joules:sum
-        expr: sum(dvfsd_saving_accumulated_joules{bound="value"} and on (instance) dvfsd_info{mode="live"})
+        expr: >-
+          (last_over_time(fleet:dvfsd_saving_accumulated_joules:sum[7d]) + fleet:dvfsd_saving_joules:step)
+          or sum(instance:dvfsd_saving_accumulated_joules:live)
+      # This needs 30 days of retention. Prometheus keeps only 15 unless it is told otherwise.
+      - record: fleet:dvfsd_saving_kwh:30d
+        expr: sum_over_time(fleet:dvfsd_saving_joules:step[30d]) / 3.6e6
+
       - record: fleet:dvfsd_saving_known:ratio
         expr: sum(dvfsd_saving_known and on (instance) dvfsd_info{mode="live"}) / count(dvfsd_info{mode="live"})
+
+      # The second term finds a scrape job of any name, by what it has served before.
+      - alert: DvfsdDown
+        expr: up{job=~".*dvfsd.*"} == 0 or (up == 0 and on (job, instance) last_over_time(dvfsd_info[1d]))
+        for: 5m
+        labels:
+          severity: warning
+        annotations:
+          summary: "dvfsd on {{ $labels.instance }} does not answer, so its goals and caps may not be held"
+
+      - alert: DvfsdSavingNegative
+        expr: dvfsd_saving_watts{bound="high"} < 0 and on (instance) dvfsd_info{mode="live"}
+        for: 1h
+        labels:
+          severity: warning
+        annotations:
+          summary: "{{ $labels.instance }} surely draws more power with dvfsd than without it"
+
+      - alert: DvfsdHandsOff
+        expr: dvfsd_workload_state{state="hands_off"} == 1
+        for: 10m
+        labels:
+          severity: warning
+        annotations:
+          summary: "{{ $labels.workload }} on {{ $labels.instance }} cannot be steered; see dvfsd status"
+
+      - alert: DvfsdHeldUp
+        expr: dvfsd_workload_held_up_ratio > 0.9
+        for: 1h
+        labels:
+          severity: info
+        annotations:
+          summary: "Other programs hold up the clocks of {{ $labels.workload }} on {{ $labels.instance }}, so it saves nothing"
+
+      - alert: DvfsdBadDropIn
+        expr: dvfsd_bad_drop_ins > 0
+        for: 5m
+        labels:
+          severity: warning
+        annotations:
+          summary: "A drop-in on {{ $labels.instance }} has a mistake; see dvfsd check-config"
 
       - alert: DvfsdGoalMissed
         expr: sum without (state) (dvfsd_workload_state{state=~"missed|unreachable|elsewhere|capped"}) > 0

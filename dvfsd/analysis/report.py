@@ -48,8 +48,13 @@ def _row(cells: Sequence[str], tag: str) -> str:
     return f"<tr>{''.join(f'<{tag}>{escape(cell)}</{tag}>' for cell in cells)}</tr>"
 
 
-def _html(part: Part) -> Iterator[str]:
-    yield f"<h2>{escape(part.heading)}</h2>"
+def _contents(parts: Sequence[Part]) -> str:
+    links = (f'<li><a href="#part{k}">{escape(part.heading)}</a></li>' for k, part in enumerate(parts) if k)
+    return f"<h2>Contents</h2><ol>{''.join(links)}</ol>"
+
+
+def _html(part: Part, number: int) -> Iterator[str]:
+    yield f'<h2 id="part{number}">{escape(part.heading)}</h2>'
     if part.lead:
         yield f'<p class="lead">{escape(part.lead)}</p>'
     if part.goal_svg:
@@ -62,10 +67,14 @@ def _html(part: Part) -> Iterator[str]:
 
 
 def write_report(path: Path, title: str, parts: Sequence[Part]) -> None:
+    """The first part leads. If several follow it, so does a list of them."""
+    sections = ["\n".join(_html(part, number)) for number, part in enumerate(parts)]
+    if len(parts) > 2:
+        sections.insert(1, _contents(parts))
     page = [
         '<!DOCTYPE html><html lang="en"><meta charset="utf-8"><meta name="viewport" content="width=device-width">',
         f"<title>{escape(title)}</title><style>{_STYLE}</style><h1>{escape(title)}</h1>",
-        *(line for part in parts for line in _html(part)),
+        *sections,
         "</html>\n",
     ]
     try:

@@ -8,14 +8,19 @@ from dvfsd.analysis.report import Part
 from dvfsd.analysis.wording import change_text, goal_text, headline
 from dvfsd.cli._means_words import means_sentences
 from dvfsd.core.units import DURATION_S, figure, percent
-from dvfsd_sim.compare import RIVALS, Comparison
+from dvfsd_sim.compare import Comparison
 from dvfsd_sim.scenario import Scenario
 from dvfsd_sim.score import Score
 
 FOOTNOTE = (
-    "Simulated. Costs are against 100 for the host's own governor; lower is better. * missed the goal. "
+    "Simulated. The host's own governor is the baseline, at 100, and lower is better. A * marks a missed goal. "
     "The best fixed step and the oracle are chosen with hindsight. Under a throughput goal, energy is for equal "
     "time and not equal work: the host runs a job faster than it needs."
+)
+SUMMARY_TITLE = "Power and work under dvfsd, as a percentage of those under the baseline"
+SUMMARY_NOTE = (
+    "Simulated. The baseline is the governor that the host has without dvfsd. Work below 100 means that a job was "
+    "slowed as far as its goal allows, or by a cap. With several programs, it is that of the one that lost most."
 )
 
 
@@ -103,21 +108,27 @@ def _limit(score: Score) -> float | None:
 
 
 def _promise_rows(comparison: Comparison) -> list[list[str]]:
-    """A column for each governor, and a row for each program."""
-    promises = comparison.promises
-    rows = [["", "limit", *promises]]
-    rows.append(["power (host: 100)", "", *(f"{100 * comparison.relative_cost(name):.1f} " for name in promises)])
-    for name, ours in promises["dvfsd"].items():
-        cells = (f"{each[name].miss:z.2f}{' ' if each[name].met else '*'}" for each in promises.values())
-        rows.append([f"{name}: {ours.miss_name}", f"{ours.allowed:g}" if _limit(ours) else "none", *cells])
-    return rows
+    """A row for each governor, and a column for each program, so that each column has one unit."""
+    ours = comparison.promises["dvfsd"]
+    power = f"power ({comparison.scenario.governor}: 100)"
+    rows = [["governor", power, *(f"{name}: {score.miss_name}" for name, score in ours.items())]]
+    for governor, scores in comparison.promises.items():
+        cells = (f"{scores[name].miss:z.2f}{' ' if scores[name].met else '*'}" for name in ours)
+        rows.append([governor, f"{100 * comparison.relative_cost(governor):.1f}", *cells])
+    return [
+        *rows,
+        ["the limit", "", *(f"{each.allowed:g} " if _limit(each) else "none " for each in ours.values())],
+    ]
 
 
 def detail_rows(comparison: Comparison) -> list[list[str]]:
     if comparison.promises:
         return _promise_rows(comparison)
     ours = comparison.scores["dvfsd"]
-    cost, miss = f"{ours.cost_name} (host: 100)", f"{ours.miss_name} (limit {ours.allowed:g})"
+    cost, miss = (
+        f"{ours.cost_name} ({comparison.scenario.governor}: 100)",
+        f"{ours.miss_name} (limit {ours.allowed:g})",
+    )
     rows = [["governor", "watts", cost, miss, "goal"]]
     for name, score in comparison.scores.items():
         relative, verdict = 100 * comparison.relative_cost(name), "met" if score.met else "missed*"
@@ -125,30 +136,22 @@ def detail_rows(comparison: Comparison) -> list[list[str]]:
     return rows
 
 
-def overview_rows(comparisons: Sequence[Comparison]) -> list[list[str]]:
-    """A row for each scenario. The kernel's governors are cut to their usual abbreviations to fit 80 columns."""
-    short = {
-        "performance": "perf",
-        "powersave": "psave",
-        "ondemand": "ondem",
-        "conservative": "cons",
-        "schedutil": "sched",
-    }
-    published = ("POET", "PEGASUS")
-    names = ["dvfsd", *(name for name in RIVALS if name not in published)]
-    rows = [["scenario", "goal", *(short.get(name, name.removeprefix("best ")) for name in names), "paper"]]
+def summary_rows(comparisons: Sequence[Comparison]) -> list[list[str]]:
+    """A row for each scenario, under SUMMARY_TITLE."""
+    rows = [["scenario", "goal", "baseline", "power, %", "work, %", "promise"]]
     for comparison in comparisons:
-        paper = next((name for name in published if name in comparison.scores), "")
-        cells = [
-            f"{100 * comparison.relative_cost(name):.0f}{' ' if comparison.scores[name].met else '*'}"
-            if name in comparison.scores
-            else "- "
-            for name in (*names, paper)
-        ]
-        scenario = comparison.scenario
+        scenario, ours = comparison.scenario, comparison.scores["dvfsd"]
         goal = f"{len(scenario.programs)} programs" if scenario.programs else goal_text(scenario.workload.aim.goal)
-        rows.append([scenario.name, goal, *cells])
+        power = ours.watts / comparison.scores[scenario.governor].watts
+        cells = f"{100 * power:.0f}", f"{100 * comparison.work_ratio:.0f}", "kept" if ours.met else "broken"
+        rows.append([scenario.name, goal, scenario.governor, *cells])
     return rows
+
+
+def as_summary(comparisons: Sequence[Comparison]) -> Part:
+    kept = sum(comparison.scores["dvfsd"].met for comparison in comparisons)
+    lead = f"dvfsd kept every promise in {kept} of these {len(comparisons)} simulated scenarios."
+    return Part("Summary", lead, table=summary_rows(comparisons), notes=[f"{SUMMARY_TITLE}. {SUMMARY_NOTE}"])
 
 
 def as_part(comparison: Comparison) -> Part:

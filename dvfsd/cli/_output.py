@@ -43,4 +43,5 @@ def progress(label: str, total: int) -> Iterator[Callable[[], None]]:
         *columns, console=terminal, transient=True, auto_refresh=False, disable=not terminal.is_terminal
     ) as bar:
         task = bar.add_task(label, total=total)
+        bar.refresh()
         yield lambda: bar.update(task, advance=1, refresh=True)

@@ -1,5 +1,6 @@
 """dvfsd simulate"""
 
+import logging
 import multiprocessing
 import os
 import signal
@@ -13,10 +14,10 @@ from dvfsd.analysis.report import check_report, write_report
 from dvfsd.cli import _comparison
 from dvfsd.cli._goal_options import given, goal_options, override
 from dvfsd.cli._options import FILE, Parsed, json_option, print_json, report_option, seed_option
-from dvfsd.cli._output import console, plain, progress, table
+from dvfsd.cli._output import console, plain, table
 from dvfsd.cli._rack import RackComparison
 from dvfsd.config.power_table import read_power_table
-from dvfsd.core.logs import only_warnings
+from dvfsd.core.logs import log, only_warnings, printable
 from dvfsd.inputs.surface import read_surface
 from dvfsd.inputs.trace import read_trace
 from dvfsd_sim import rack
@@ -35,10 +36,6 @@ from dvfsd_sim.scenario import (
 
 # Every rival is played too, so a longer trace would take many minutes.
 _LONGEST_TRACE_S = 900.0
-_LEGEND = (
-    "perf, psave, ondem, cons and sched are the kernel's governors; "
-    "paper is POET for throughput and PEGASUS for latency."
-)
 
 
 @click.command("simulate")
@@ -128,10 +125,15 @@ def command(
 
     comparisons, workers = [], min(len(scenarios), len(os.sched_getaffinity(0)))
     pool = multiprocessing.get_context("fork").Pool(workers, signal.signal, (signal.SIGINT, signal.SIG_IGN))
-    with pool, progress("Simulating", len(scenarios)) as advance:
-        for comparison in pool.imap(partial(_compare, seed=seed), scenarios):
+    tells_progress = len(scenarios) > 1 and not as_json
+    if tells_progress:
+        click.echo(f"Simulating {len(scenarios)} hosts, each under dvfsd and under its rivals:", err=True)
+    with pool:
+        for number, comparison in enumerate(pool.imap(partial(_compare, seed=seed), scenarios), 1):
             comparisons.append(comparison)
-            advance()
+            if tells_progress:
+                about = ": ".join(filter(None, (comparison.scenario.name, comparison.scenario.description)))
+                click.echo(printable(f"  {number} of {len(scenarios)}, {about}"), err=True)
 
     if as_json:
         print_json({"simulated": True, "seed": seed, "scenarios": [_comparison.as_data(c) for c in comparisons]})
@@ -143,18 +145,14 @@ def command(
             console().print(plain(note))
         console().print(plain(_comparison.FOOTNOTE, "dim"))
     else:
-        header, *rows = _comparison.overview_rows(comparisons)
-        cells = (
-            [plain(cell, "red" if "*" in cell else "bold" if k == 2 else "") for k, cell in enumerate(row)]
-            for row in rows
-        )
-        costs = "Energy (for slowdown, energy for each item; for power, time for each item)"
-        console().print(plain(costs, "bold"), table(header, cells, left=2, tight=True))
-        console().print(plain(f"{_comparison.FOOTNOTE} {_LEGEND} Name one scenario for its details.", "dim"))
+        header, *rows = _comparison.summary_rows(comparisons)
+        console().print(plain(_comparison.SUMMARY_TITLE, "bold"), table(header, rows, left=3))
+        console().print(plain(f"{_comparison.SUMMARY_NOTE} Name one scenario to see its rivals.", "dim"))
     for note in dict.fromkeys(filter(None, map(_comparison.trace_note, scenarios))) if not as_json else ():
         console().print(plain(note, "yellow"))
     if report:
-        write_report(report, "dvfsd simulate", [_comparison.as_part(comparison) for comparison in comparisons])
+        parts = [_comparison.as_summary(comparisons)] if len(comparisons) > 1 else []
+        write_report(report, "dvfsd simulate", parts + list(map(_comparison.as_part, comparisons)))
         click.echo(f"Wrote {report}", err=True)
 
 
@@ -172,4 +170,6 @@ def _simulate_rack(seed: int, report: Path | None, *, as_json: bool) -> None:
 
 
 def _compare(scenario: Scenario, seed: int) -> Comparison:
+    # A simulated daemon's warnings, as when a cap holds a program back, would seem to be about this machine.
+    log.disabled = not log.isEnabledFor(logging.DEBUG)
     return (compare_shared if scenario.programs else compare)(scenario, seed)

@@ -15,7 +15,7 @@ from dvfsd_sim.backend import SimBackend
 from dvfsd_sim.kernel import KERNEL_GOVERNORS, Fixed
 from dvfsd_sim.oracle import JobOracle, ProgramsOracle, RequestOracle
 from dvfsd_sim.outcome import of_simulation
-from dvfsd_sim.plant import Governor, Plant
+from dvfsd_sim.plant import Books, Governor, Plant
 from dvfsd_sim.published import Pegasus, Poet
 from dvfsd_sim.scenario import Scenario
 from dvfsd_sim.score import Score, score
@@ -31,6 +31,7 @@ class Comparison(NamedTuple):
     timeline: Timeline
     goal: GoalSpec
     outcome: Outcome
+    work_ratio: float  # dvfsd's against the host's. On a shared host, the lowest of any program
     promises: Mapping[str, dict[str, Score]] = {}  # on a shared host: by governor, and then by program
 
     def relative_cost(self, name: str) -> float:
@@ -99,8 +100,17 @@ def compare(scenario: Scenario, seed: int = 0) -> Comparison:
     elif goal.name != "power":
         scores["oracle"] = request_oracle(scenario, seed, goal, reference)
     return Comparison(
-        scenario, scores, timeline, goal, of_simulation(goal, plant, reference, met=scores["dvfsd"].met)
+        scenario,
+        scores,
+        timeline,
+        goal,
+        of_simulation(goal, plant, reference, met=scores["dvfsd"].met),
+        work_ratio(plant, reference),
     )
+
+
+def work_ratio(ours: Books, hosts: Books) -> float:
+    return ours.app.done / max(hosts.app.done, 1e-9)
 
 
 def share_held(timeline: Timeline, estimate: str) -> float:

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 from dvfsd.core.means import STEERS
 from dvfsd.goals import GoalSpec
-from dvfsd_sim.compare import Comparison, play_dvfsd, play_rival
+from dvfsd_sim.compare import Comparison, play_dvfsd, play_rival, work_ratio
 from dvfsd_sim.kernel import KERNEL_GOVERNORS
 from dvfsd_sim.outcome import of_simulation
 from dvfsd_sim.plant import Plant
@@ -51,7 +51,8 @@ def compare_shared(scenario: Scenario, seed: int = 0) -> Comparison:
     first = next((k for k, program in enumerate(scenario.programs) if program.workload), 0)
     goal, met = _goal(scenario.programs[first]), scores["dvfsd"].met
     outcome = of_simulation(goal, _tenants(plant)[first], _tenants(host)[first], met=met)
-    return Comparison(scenario, scores, timeline, goal, outcome, promises)
+    least_work = min(map(work_ratio, _tenants(plant), _tenants(host)))
+    return Comparison(scenario, scores, timeline, goal, outcome, least_work, promises)
 
 
 def promises_of(plant: Plant, host: Plant) -> dict[str, Score]:

@@ -34,7 +34,9 @@ def test_simulate_prints_one_table_and_a_self_contained_report(tmp_path):
     assert fits(result.stdout)
     assert "Simulated" in result.stdout
     assert page.count('src="data:image/svg+xml') == page.count("src=") == 4
-    assert not re.search("<script|<i>|href=", page)
+    assert not re.search('<script|<i>|href="[^#]', page)
+    assert page.index("Summary") < page.index("Contents") < page.index("<img")
+    assert "2 of 2, capped" in result.stderr
 
 
 def test_simulate_takes_another_target_and_gives_json():

@@ -40,8 +40,10 @@ SHIPPED = REPOSITORY / "configs/prometheus"
 OK = b"HTTP/1.0 200 OK\r\n\r\n"
 LOOP = {"steps": 1, "step_seconds": 0.001}
 BUDGET = {
+    "platform_watts": {"dram": 9},
+    "forecast": {"watts": {"value": 1}, "ratio": {"value": 0.1}},
     "budget": {"name": "r", "store_up": True, "is_member": True, "share_watts": 90, "fallback_watts": 75}
-    | {"record": summary(decode((FORMATS / "budget-v1.json").read_text()))}
+    | {"record": summary(decode((FORMATS / "budget-v1.json").read_text()))},
 }
 needs_prometheus = needs("promtool")
 
@@ -112,6 +114,15 @@ def test_every_dashboard_query_has_an_answer_in_a_real_prometheus(tmp_path):
     # A saving takes minutes to be known, so a second host that knows its own is played from a page.
     status = saving_status()
     pod = {"name": "pod/shop/web", "state": "missed", "tenant": {"namespace": "shop", "pod": "web"}}
+    idle = {
+        "busy_cpus": 0,
+        "held_up_by": [],
+        "means": "clocks",
+        "unavailable": {},
+        "pool": None,
+        "clamp_ratio": None,
+    }
+    pod["program"] = idle
     known = render(
         status
         | LOOP
@@ -137,7 +148,7 @@ def test_every_dashboard_query_has_an_answer_in_a_real_prometheus(tmp_path):
         with subprocess.Popen(argv, cwd=tmp_path, stderr=subprocess.DEVNULL) as prometheus:
             try:
                 panels = json.loads((SHIPPED / "grafana-dashboard.json").read_text())["panels"]
-                alerted = set(re.findall(r"\bdvfsd_\w+", (SHIPPED / "rules.yml").read_text()))
+                alerted = set(re.findall(r"(?<![:\w])dvfsd_\w+", (SHIPPED / "rules.yml").read_text()))
                 for query in [target["expr"] for panel in panels for target in panel.get("targets", ())] + sorted(
                     alerted
                 ):
