@@ -9,6 +9,7 @@ import textwrap
 import pytest
 import yaml
 
+from bench import walkthrough
 from dvfsd.config.power_table import read_power_table
 from dvfsd.goals import GOALS, State
 from dvfsd.origins.annotations import pod_goal
@@ -32,7 +33,7 @@ def blocks(page, language):
         "README.md",
         *(
             f"docs/{name}.md"
-            for name in ("budgets", "configuration", "first-saving", "goals", "recipes", "shared-hosts", "slurm")
+            for name in ("budgets", "configuration", "first-saving", "goals", "operating", "shared-hosts", "slurm")
         ),
     ],
 )
@@ -90,6 +91,18 @@ def test_a_new_goal_is_one_file(tree):
         del GOALS["headroom"]
 
 
+def test_every_alert_is_explained():
+    alerts = re.findall(r"alert: (\w+)", (REPOSITORY / "configs/prometheus/rules.yml").read_text())
+    assert [name for name in alerts if f"`{name}`" not in (REPOSITORY / "docs/operating.md").read_text()] == []
+
+
+def test_the_reading_that_is_followed_has_the_figures_that_the_daemon_gives():
+    steps = walkthrough.play()
+    step, page = steps[walkthrough.followed(steps)], (REPOSITORY / "docs/how-it-works.md").read_text()
+    figures = [*(f" {number:.2f}" for number in step.correction), f"`{step.ceiling_ghz * 1e6:.0f}`"]
+    assert [figure for figure in figures if figure not in " ".join(page.split())] == []
+
+
 def test_every_state_is_explained():
     assert [state for state in State if f"| `{state}` |" not in (REPOSITORY / "docs/goals.md").read_text()] == []
 
@@ -105,7 +118,7 @@ def test_links_lead_somewhere(page):
 
 
 @needs("systemd-analyze")
-@pytest.mark.parametrize("page", ["docs/recipes.md", "docs/budgets.md"])
+@pytest.mark.parametrize("page", ["docs/operating.md", "docs/budgets.md"])
 def test_the_timers_are_valid(tmp_path, page):
     paths = [tmp_path / f"by-the-clock.{kind}" for kind in ("service", "timer")]
     for path, text in zip(paths, blocks(page, "ini")[-2:], strict=True):

@@ -1,4 +1,4 @@
-"""Against the real programs, on loopback, with the lines that docs/recipes.md gives for each."""
+"""Against the real programs, on loopback, with the lines that docs/sources.md gives for each."""
 
 import json
 import os
@@ -15,7 +15,7 @@ import pytest
 from dvfsd.sources.opening import open_text_source
 from harness import REPOSITORY, cli, config, eventually, free_address, needs, running, service
 
-RECIPES = (REPOSITORY / "docs/recipes.md").read_text()
+RECIPES = (REPOSITORY / "docs/sources.md").read_text()
 SERVICE = """
 import sys, time
 from opentelemetry.exporter.prometheus import PrometheusMetricReader
