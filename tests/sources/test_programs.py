@@ -33,7 +33,7 @@ FFMPEG = ["ffmpeg", "-nostdin", "-f", "lavfi", "-i", "testsrc=size=64x48:rate=50
 
 
 def recipe(heading, language="toml", index=0):
-    section = RECIPES.partition(f"\n## {heading}\n")[2]
+    section = RECIPES.partition(f"\n### {heading}\n")[2]
     return re.findall(rf"```{language}\n(.*?)```", section, re.DOTALL)[index]
 
 
