@@ -78,7 +78,7 @@ def random_host(seed: int) -> Scenario:
 def _advised(host: Scenario, seed: int) -> tuple[Config, dict[str, Any]]:
     with Signals(()) as signals:
         advice = survey(SimBackend(host, seed, dry_run=True), Config(), VirtualClock(signals), _WATCH_S)
-    keys = (tomllib.loads(each["stated_as"])["workload"][0] for each in advice["programs"])
+    keys = (tomllib.loads(each["snippet"])["workload"][0] for each in advice["programs"])
     workloads = tuple(workload_of(each, "advice", Path(), each["unit"], simulated=False) for each in keys)
     return Config(workloads=workloads), advice["forecast"]
 

@@ -21,7 +21,7 @@ from dvfsd.cycle.caps.stage import Caps
 from dvfsd.cycle.confinement import Confinement
 from dvfsd.cycle.declare.fitness import check_fitness
 from dvfsd.cycle.declare.roster import Roster
-from dvfsd.cycle.means.stage import Means
+from dvfsd.cycle.means.stage import InUse, Means
 from dvfsd.cycle.observe.host import Observer, Seen
 from dvfsd.cycle.observe.meter import Meter, Spent, Totals
 from dvfsd.cycle.pace import Pace
@@ -153,6 +153,9 @@ class Cycle:
 
     def standing(self, workload: Workload) -> Standing:
         return (self.caps if workload.aim.caps_power else self.planner).standing(workload)
+
+    def in_use(self, workload: Workload) -> InUse:
+        return self._means.in_use(workload)
 
     def status(self) -> Status:
         facts = {"on_battery": self.roster.on_battery, "saving": self._holdback.status()}

@@ -66,13 +66,13 @@ def _forecast(forecast: Mapping[str, Any]) -> str:
     watts = forecast["watts"] and " ({} to {})".format(
         *(WATTS.show(forecast["watts"][key]) for key in ("low", "high"))
     )
-    return f"would save {low} to {high} of the CPU power{watts or ''}; a model's estimate"
+    return f"would save {low} to {high}{watts or ''}, a model's estimate"
 
 
 def view(status: Mapping[str, Any]) -> Group:
     parts: list[RenderableType] = [title(status), *saving_lines(status), *_budget_view.status_lines(status)]
     if forecast := status.get("forecast"):
-        parts.append(plain(f"forecast: {_forecast(forecast)}"))
+        parts.append(plain(f"forecast of CPU power: {_forecast(forecast)}"))
     parts += [plain(f"problem: {problem}", "yellow") for problem in status["problems"]]
     for workload in status["workloads"]:
         parts += ["", *_workload(workload)]
@@ -119,6 +119,7 @@ def heading(workload: Mapping[str, Any]) -> Text:
         plain(workload["name"], "bold"),
         plain(f": {workload['goal']}{target}{where}  "),
         plain(state.replace("_", " ").upper(), _STYLES.get(state, "yellow")),
+        plain(" (dry run)" if workload.get("dry_run") else ""),
     )
 
 
@@ -130,6 +131,8 @@ def program_rows(workload: Mapping[str, Any]) -> list[tuple[str, str]]:
         f"CPUs {program['runs_on']}, keeping {program['busy_cpus']:.1f} busy" if program["runs_on"] else "no CPU"
     )
     rows = [("runs on", f"{where}; a CPU quota throttles it" if program["throttled"] else where)]
+    if workload.get("dry_run"):
+        return rows
     rows += means_rows(program)
     if holders := [f"{by['name']} ({percent(by['work_ratio'])} of its work)" for by in program["held_up_by"]]:
         rows.append(("held up by", ", ".join(holders)))

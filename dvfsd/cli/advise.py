@@ -9,7 +9,7 @@ import click
 
 from dvfsd.analysis.advice.fleet import merge
 from dvfsd.analysis.advice.survey import SHORTEST_S, survey
-from dvfsd.cli._host import experiment, find_config, make_backend
+from dvfsd.cli._host import experiment, find_config, lenient_loader, make_backend
 from dvfsd.cli._options import FILE, config_option, duration, json_option, print_json, seed_option, simulate_option
 from dvfsd.cli._output import console, plain, progress, table
 from dvfsd.config import Config
@@ -67,11 +67,15 @@ def command(
     backend = make_backend(root, scenario, seed=seed, dry_run=True, usual="crowded", span_s=seconds)
     with experiment(root, backend) as clock, progress("Watching", round(seconds)) as advance:
         advice = survey(backend, config, clock, seconds, looks_for_pages=find_pages, on_second=advance)
+    if scenario is not None:
+        advice["host"] = f"simulated {scenario or 'crowded'} {seed}"
     (print_json if as_json else _print_host)(advice)
 
 
 def _config(root: Path, path: Path | None, scenario: str | None) -> Config:
     try:
+        if scenario is None:
+            return lenient_loader(root, path).load()
         return find_config(root, path, scenario, usual="crowded")
     except ConfigError:
         if path or scenario is not None:
@@ -84,8 +88,7 @@ def _span(bounds: Mapping[str, float] | None, scale: float = 1.0) -> str:
     if not bounds:
         return "no meter"
     low, high = (scale * bounds[key] for key in ("low", "high"))
-    digits = 0 if high >= 10 else 1
-    return f"{low:z.{digits}f} to {high:z.{digits}f}"
+    return f"{low:z.1f} to {high:z.1f}"
 
 
 def _print_host(advice: Mapping[str, Any]) -> None:
@@ -113,15 +116,15 @@ def _print_host(advice: Mapping[str, Any]) -> None:
         lines = [_heading(each), *each["evidence"]]
         click.echo("\n" + "\n".join(f"# {printable(line)}" for line in lines))
         if each["forecast"]["ratio"]["value"] >= _WORTH_A_GOAL:
-            click.echo("\n".join(map(printable, each["stated_as"].split("\n"))))
+            click.echo("\n".join(map(printable, each["snippet"].split("\n"))))
 
 
 def _heading(program: Mapping[str, Any]) -> str:
     if program["forecast"]["ratio"]["value"] < _WORTH_A_GOAL:
         return f"{program['name']} would save too little to be worth a goal."
     if program["kind"] == "pod":
-        needs = f'its node needs [kubernetes] and steer = "{program["steer"]}"'
-        return f"In the template of the pod {program['name']}; {needs}"
+        needs = f'Its node\'s dvfsd.toml needs [kubernetes] and steer = "{program["steer"]}"'
+        return f"Add these to the pod template of {program['name']}. {needs}."
     return f"/etc/dvfsd/dvfsd.d/{re.sub(r'[^A-Za-z0-9_@.-]', '_', program['name'].removesuffix('.service'))}.toml"
 
 
@@ -135,8 +138,9 @@ def _print_fleet(fleet: Mapping[str, Any]) -> None:
     best = ((each["name"], _span(each["watts"])) for each in hosts[:_MOST_HOSTS_SHOWN])
     terminal.print(table(("host", "saving, W"), best))
     metered = sum(bool(each["watts"]) for each in hosts)
-    total = (
-        f"The {metered} of {len(hosts)} hosts that have a meter would save {_span(fleet['watts'])} W of CPU power"
-    )
-    total = f"{total}, against their present settings" if metered else "No host has a meter, so no watts are known"
-    terminal.print(plain(f"{total}{' (some are simulated)' if fleet['simulated'] else ''}. {_ESTIMATE}"))
+    lines = [f"A meter was read on {metered} of {len(hosts)} hosts."]
+    if metered:
+        lines.append(f"Those would save {_span(fleet['watts'])} W of CPU power, against their present settings.")
+    if fleet["simulated"]:
+        lines.append("The figures include simulated hosts.")
+    terminal.print(plain(" ".join([*lines, _ESTIMATE])))

@@ -142,7 +142,7 @@ def read_workload(section: Section, default_name: str, *, simulated: bool = Fals
         priority=section.get("priority", _priority, 0),
         steer=section.get("steer", one_of(STEERS), None),
         dry_run=section.get("dry_run", flag, False),
-        exclude=section.get("exclude", list_of(_cgroup if section.has("cgroup") else text), ()),
+        exclude=section.get("exclude", list_of(_cgroup if section.has("cgroup") else _unit), ()),
     )
     if workload.exclude and not (workload.program and workload.program.is_glob):
         section.complain("exclude", 'is only for a glob, such as unit = "web-*.service"; remove it')

@@ -116,6 +116,12 @@ class Workloads:
         return frozenset(workload.name for workload in self.running if workload.config.dry_run)
 
     @cached_property
+    def shadows(self) -> frozenset[str]:
+        """The dry runs whose work a live goal covers too, and which must therefore leave that goal to decide."""
+        live = {each.place.key for each in self.goals if each.place and not each.config.dry_run}
+        return frozenset(w.name for w in self.goals if w.config.dry_run and (not w.place or w.place.key in live))
+
+    @cached_property
     def has_unfound(self) -> bool:
         return any(waiting.is_unfound for waiting in self.waiting)
 

@@ -1,5 +1,6 @@
 """The goals that `dvfsd exec` holds, and what each has cost."""
 
+from collections import deque
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
@@ -7,8 +8,10 @@ from typing import Any
 from dvfsd.config import MOST_WORKLOADS, WorkloadConfig
 from dvfsd.core.errors import DvfsdError
 from dvfsd.cycle.declare.fitness import check_fitness
+from dvfsd.cycle.means.stage import InUse
 from dvfsd.daemon import Cycle
 from dvfsd.report.host_rows import Status
+from dvfsd.report.workload_rows import means_row
 
 Result = dict[str, Any]
 Release = Callable[[], Result]
@@ -20,6 +23,14 @@ class Holds:
     def __init__(self, cycle: Cycle, step: Callable[[], None], changed: Callable[[], None]) -> None:
         self._cycle, self._step, self._changed = cycle, step, changed
         self._held: list[WorkloadConfig] = []
+        self._means: dict[str, deque[InUse]] = {}  # by workload, at the last two reviews
+
+    def tend(self) -> None:
+        """After each step."""
+        if self._means and self._cycle.pace.review:
+            for workload in self._cycle.workloads.programs:
+                if workload.name in self._means:
+                    self._means[workload.name].append(self._cycle.in_use(workload))
 
     def add(self, workload: WorkloadConfig) -> Release:
         """Until the function that is returned is called."""
@@ -32,6 +43,7 @@ class Holds:
         check_fitness(replace(cycle.config, origin="dvfsd exec", workloads=(workload,)), cycle.backend)
         self._declare([*self._held, workload])
         self._step()
+        self._means[name] = deque(maxlen=2)
         began, cost = cycle.settle(), Cost(cycle, name)
 
         def release() -> Result:
@@ -40,7 +52,12 @@ class Holds:
             self._step()
             spent = cycle.settle().since(began)
             joules = {"measured": spent.measured_joules, "modelled": spent.modelled_joules}
-            result = cost.result(status, exact=True) | {"energy_joules": {k: v for k, v in joules.items() if v}}
+            result: Result = cost.result(status, exact=True) | {
+                "energy_joules": {k: v for k, v in joules.items() if v}
+            }
+            # The last review may have come after the command's end, and found its pool gone with its cgroup.
+            if (means := self._means.pop(name)) and (program := (result["workload"] or {}).get("program")):
+                program |= means_row(means[0], None) | {"under_auto": program["under_auto"]}
             self._declare([other for other in self._held if other is not workload])
             return result
 

@@ -148,6 +148,7 @@ class Service:
         if self.after_step and self.cycle.pace.now == now:
             self.after_step(self.cycle)
         self._history.add(self.cycle)
+        self._holds.tend()
         self.origins.tend(now)
         self._step_seconds += time.monotonic() - now
         self._notifier.alive(now)

@@ -48,7 +48,9 @@ def test_a_host_keeps_to_its_fallback_while_its_store_is_away_and_says_why(tmp_p
         tree.play(daemon.step, 10, 1.0)
         joules = tree.joules
         tree.play(daemon.step, 10, 1.0)
-        assert "cannot be reached" in daemon.status()["problems"][0] and "not read yet" in screen(daemon.status())
+        assert "cannot be reached" in daemon.status()["problems"][0] and "no usable record" in screen(
+            daemon.status()
+        )
     assert tree.joules - joules == pytest.approx(200, rel=0.05)
 
 

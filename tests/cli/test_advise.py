@@ -7,6 +7,7 @@ import pytest
 from hypothesis import given
 
 from bench.advice import FIRST_UNSEEN_SEED, rank_correlation, trial
+from dvfsd.analysis.advice.candidates import Candidate
 from dvfsd.analysis.advice.fleet import merge
 from dvfsd.analysis.advice.survey import survey
 from dvfsd.config import Config
@@ -85,7 +86,7 @@ def test_a_page_on_the_programs_own_port_gives_a_latency_goal(tmp_path, looks):
     with http_server(answer) as url:
         listen(host, "system.slice/shop.service", 7, "0100007F", int(url.split(":")[2].partition("/")[0]))
         (shop,) = advice_on(host, looks_for_pages=looks)["programs"]
-    (workload,) = config(tmp_path, shop["stated_as"]).workloads
+    (workload,) = config(tmp_path, shop["snippet"]).workloads
     if looks:
         assert (workload.aim.goal.target, workload.aim.source.location) == (0.05, url)
         assert shop["forecast"]["watts"]["value"] > 0
@@ -94,15 +95,40 @@ def test_a_page_on_the_programs_own_port_gives_a_latency_goal(tmp_path, looks):
 
 
 @pytest.mark.parametrize(
-    ("address", "found"), [("00000000", [Listener(80, "172.17.0.2", False)]), ("0100007F", [])]
+    ("address", "found"), [("00000000", [Listener(80, "172.17.0.2", False)]), ("0100007F", []), ("6402000A", [])]
 )
-def test_a_containers_port_is_never_looked_for_on_the_hosts_loopback(tmp_path, address, found):
+def test_a_containers_port_is_looked_for_only_where_the_host_surely_reaches_it(tmp_path, address, found):
     host = SharedTree(tmp_path, 2)
     listen(host, "docker/a", 7, address, 80)
     host.put("proc/7/net/fib_trie", "|-- 127.0.0.1\n  /32 host LOCAL\n|-- 172.17.0.2\n  /32 host LOCAL")
+    host.put(
+        "proc/net/route", "Iface\neth0 00000000 0100000A 3 0 0 0 00000000\ndocker0 000011AC 0 1 0 0 0 0000FFFF"
+    )
     (tmp_path / "proc/7/ns").mkdir()
     os.symlink("net:[2]", tmp_path / "proc/7/ns/net")
     assert listeners_of(Sysfs(tmp_path), "docker/a") == found
+
+
+def test_a_redirect_is_not_followed(tmp_path):
+    host, asked = SharedTree(tmp_path, 2), []
+
+    def answer(handler):
+        asked.append(handler.path)
+        handler.wfile.write(b"HTTP/1.0 302 Found\r\nLocation: /elsewhere\r\n\r\n")
+
+    host.start("shop.service", [0])
+    with http_server(answer) as url:
+        listen(host, "system.slice/shop.service", 7, "0100007F", int(url.split(":")[2].partition("/")[0]))
+        advice_on(host, looks_for_pages=True)
+    assert asked == ["/metrics", "/actuator/prometheus"]
+
+
+@pytest.mark.parametrize(
+    ("pod", "family"),
+    [("a/node-exporter-x7k2p", "a/node-exporter"), ("a/db-0", "a/db"), ("a/web-5d9c7b8f6d-x2k4q", "a/web")],
+)
+def test_replicas_are_one_family(pod, family):
+    assert Candidate("pod", pod, None).family == family
 
 
 def test_what_is_printed_for_a_crowded_host_is_ready_to_use(tmp_path):

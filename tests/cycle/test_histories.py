@@ -53,6 +53,8 @@ SUBJECTS = [
     {"unit": "app.service"},
     {"unit": "app.service", "steer": "auto"},
     {"unit": "job@*.service"},
+    {"unit": "job@*.service", "exclude": ["job@a.service"]},
+    {"unit": "app.service", "dry_run": True},
     {"unit": "build.service", "steer": "pool"},
     {},
     {"cpus": "0-2"},
@@ -190,6 +192,10 @@ class Host(RuleBasedStateMachine):
         self.workloads[name]["priority"] = priority
         if self.workloads[name].get("goal") == "power":
             self.workloads[name].pop("steer", None)
+        if "power" in (
+            part.get("goal") for part in (self.workloads[name], self.workloads[name].get("on_battery", {}))
+        ):
+            self.workloads[name].pop("dry_run", None)
         self.change_others(self.reload)
 
     @rule(count=st.integers(8, 12), lowest=st.sampled_from([1, -4]))
@@ -355,7 +361,8 @@ def test_every_workload_key_and_every_goal_is_exercised(host):
     others = repeating(SUBJECTS), repeating(LIMITS), repeating(ON_BATTERY)
     for goal, *parts in zip(GOALS, *others, strict=False):
         play(host, (host.add_workload, "a", [goal, *parts], 1), (host.run, 1))
-    assert host.keys_used == workload_keys()
+    # A budget takes the place of this machine's own cap. tests/budgets has its histories.
+    assert host.keys_used == workload_keys() - {"budget", "budget_label", "fallback"}
     assert {keys.get("goal", "demand") for keys in GOALS} == set(GOAL_KEYS)
 
 

@@ -57,7 +57,11 @@ def test_the_saving_is_unknown_then_measured_and_outlives_a_restart(metered):
     with seeded(metered, HELD) as daemon:
         assert daemon.status()["saving"] == saving | {"holding_back": False}
         daemon.reload(config(metered.root, HELD.replace("500", "700")))
-        assert daemon.status()["saving"] == saving | {"holding_back": False, "joules_per_item": {}}
+        assert daemon.status()["saving"] == saving | {
+            "holding_back": False,
+            "joules_per_item": {},
+            "work_ratio": {},
+        }
         daemon.reload(config(metered.root, f'{HELD}max_frequency = "3GHz"'))
         after = daemon.status()["saving"]
     assert (after["watts"], after["total_joules"]) == (None, saving["total_joules"])

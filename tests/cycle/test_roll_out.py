@@ -8,6 +8,7 @@ import pytest
 from dvfsd.config.lenient import LenientLoader
 from dvfsd.core.errors import ConfigError
 from dvfsd.service.client import fetch_status
+from dvfsd.service.holds import Holds
 from fake_linux.cgroups import CgroupTree
 from fake_linux.shared import SharedTree
 from fake_linux.tree import TOP_KHZ, Tree
@@ -60,6 +61,33 @@ def test_a_dry_run_takes_nothing_from_a_live_goal_on_the_same_cpus(tree):
         assert tree.limits()[1] < TOP_KHZ
 
 
+@pytest.mark.parametrize("steer", ["clocks", "pool"])
+def test_another_goal_can_be_tried_on_a_program_that_is_being_steered(tmp_path, steer):
+    with CgroupTree(tmp_path, 8).installed() as host:
+        host.start("job.service", [0, 1])
+        tried = '[[workload]]\nunit = "job.service"\ndry_run = true\n'
+        with daemon_on(host, program_goal("job.service", more=f'steer = "{steer}"') + tried) as daemon:
+            host.play(daemon.step, 15, 0)
+            live = daemon.status()["workloads"][0]
+            assert (live["program"]["means"], live["value"]) == (steer, pytest.approx(500, rel=0.05))
+
+
+def test_a_command_is_reported_with_the_pool_that_ended_with_it(tmp_path):
+    with CgroupTree(tmp_path, 8).installed() as host:
+        host.start("job.service", [0, 1])
+        (workload,) = config(tmp_path, program_goal("job.service", more='steer = "pool"')).workloads
+        with daemon_on(host, '[[workload]]\nunit = "absent.service"') as daemon:
+            holds = Holds(daemon._cycle, lambda: None, lambda: None)
+            release = holds.add(workload)
+            host.play(lambda now: (daemon.step(now), holds.tend())[0], 15, 0)
+            host.write("system.slice/job.service", "cpuset.cpus.partition", "member")
+            while not (host.play(daemon.step, 0.01, 0) and daemon._cycle.pace.review):
+                pass
+            holds.tend()
+            assert daemon.status()["workloads"][0]["program"]["means"] == "clocks"
+            assert release()["workload"]["program"]["means"] == "pool"
+
+
 def test_a_live_daemon_forecasts_nothing(tree):
     with daemon_on(tree, TOLERANT) as daemon:
         tree.play(daemon.step, 12, 0.3)
@@ -80,7 +108,7 @@ def test_a_glob_leaves_out_what_is_excluded(tmp_path, key, glob):
 @pytest.mark.parametrize(
     ("keys", "words"),
     [
-        ('unit = "a.service"\nexclude = "b"', "only for a glob"),
+        ('unit = "a.service"\nexclude = "b.service"', "only for a glob"),
         ('goal = "power"\ntarget = "9W"\ndry_run = true', "no saving"),
     ],
 )
@@ -120,6 +148,16 @@ def test_a_drop_in_that_goes_bad_stays_as_it_was_until_it_is_mended_or_removed(t
     (tree.root / "dvfsd.d/cap.toml").unlink()
     tree.put("dvfsd.d/other.toml", "")
     assert not loader.load().workloads
+
+
+def test_a_new_drop_in_cannot_take_the_name_of_a_running_workload(tree):
+    loader = LenientLoader(tree.root / "dvfsd.toml", must_exist=False)
+    tree.put("dvfsd.d/team.toml", CAPPED)
+    loader.load()
+    tree.put("dvfsd.d/a.toml", '[[workload]]\nname = "team"')
+    tree.put("dvfsd.d/team.toml", TOLERANT)
+    (team,) = (loaded := loader.load()).workloads
+    assert ([*loaded.skipped], team.aim.goal.options["tolerance"]) == (["a.toml"], 2)
 
 
 def test_a_bad_main_file_is_still_refused(tree):

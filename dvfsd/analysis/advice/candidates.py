@@ -25,7 +25,7 @@ _CONTAINER = re.compile(r"(?:docker[-/]|libpod-)([0-9a-f]{64})(\.scope)?$")
 # Logins come and go under new names, and Slurm's jobs state their own goals.
 _UNSUITABLE = re.compile(r"init\.scope|dvfsd.*|session-.*|user@.*|run-.*|libpod-conmon-.*|.*slurmstepd\.scope")
 # What a Deployment, a DaemonSet or a StatefulSet adds to the names of its pods.
-_POD_SUFFIX = re.compile(r"(-[0-9b-z]{8,10})?-[0-9bcdfghj-np-tv-xz]{5}$|-\d+$")
+_POD_SUFFIX = re.compile(r"(-[0-9bcdfghj-np-tv-xz]{8,10})?-[0-9bcdfghj-np-tv-xz]{5}$|-\d+$")
 
 
 class Candidate(NamedTuple):
@@ -35,7 +35,7 @@ class Candidate(NamedTuple):
 
     @property
     def family(self) -> str:
-        """The same for its like on other hosts."""
+        """Its name without a pod's generated suffix, so that replicas are counted as one program."""
         return _POD_SUFFIX.sub("", self.name) if self.kind == "pod" else self.name
 
 
@@ -45,15 +45,21 @@ def find_candidates(backend: Backend, clock: RealClock) -> list[Candidate]:
     found = {place.path: place for name in _NAMES for place in find(name)}
     pods = [place for place in found.values() if _POD.search(place.path)]
     places = [
-        place
-        for place in found.values()
-        if not (_UNSUITABLE.fullmatch(place.label) or any(pod.contains(place) for pod in pods))
+        place for place in found.values() if _can_be_named(place) and not any(pod.contains(place) for pod in pods)
     ]
     if len(places) > MOST_WATCHED:
         cpu_s = dict(_cpu_times_s(backend, places, clock))
         places = sorted(places, key=lambda place: -cpu_s.get(place, 0.0))[:MOST_WATCHED]
     sysfs = Sysfs(backend.root)
     return [_named(place, sysfs) for place in places]
+
+
+def _can_be_named(place: Place) -> bool:
+    """Whether a configuration could give it a lasting goal."""
+    is_known_kind = (
+        _POD.search(place.path) or _CONTAINER.search(place.path) or place.label.endswith((".service", ".scope"))
+    )
+    return bool(is_known_kind) and not (_UNSUITABLE.fullmatch(place.label) or Name("cgroup", place.path).is_glob)
 
 
 def _cpu_times_s(backend: Backend, places: list[Place], clock: RealClock) -> Iterator[tuple[Place, float]]:

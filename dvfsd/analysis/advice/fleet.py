@@ -35,8 +35,15 @@ class _Host(NamedTuple):
 
 def merge(paths: Sequence[Path]) -> dict[str, Any]:
     """A file may hold the output of several hosts, one after another. Raises DvfsdError."""
-    hosts = [host for path in paths for host in _read(path)]
-    names = Counter(host.name for host in hosts if not host.is_simulated)
+    hosts, mistakes = list[_Host](), list[str]()
+    for path in paths:
+        try:
+            hosts += _read(path)
+        except DvfsdError as error:
+            mistakes.append(str(error))
+    if mistakes:
+        raise DvfsdError("\n".join(mistakes))
+    names = Counter(host.name for host in hosts)
     if twice := next((name for name, count in names.items() if count > 1), None):
         raise DvfsdError(f"the host {twice!r} is there twice, and would be counted twice; keep its latest advice")
     families = defaultdict[tuple[str, str], list[tuple[int, _Program]]](list)
@@ -89,7 +96,9 @@ def _read(path: Path) -> Iterator[_Host]:
             ]
             yield _Host(str(advice["host"]), bool(advice["simulated"]), _watts(advice), programs)
     except (ValueError, LookupError, TypeError, RecursionError, OverflowError):
-        raise DvfsdError(printable(f"{path}: it is not the whole output of `dvfsd advise --json`")) from None
+        raise DvfsdError(
+            printable(f"{path}: it is not the whole output of `advise --json`; leave it out")
+        ) from None
 
 
 def _watts(row: dict[str, Any]) -> _Watts:

@@ -5,12 +5,13 @@ from contextlib import suppress
 from typing import NamedTuple
 
 from dvfsd.core.errors import SourceError
-from dvfsd.core.readings import SourceSpec
+from dvfsd.core.readings import Access, SourceSpec
 from dvfsd.linux.programs.listeners import Listener, listeners_of
 from dvfsd.linux.sysfs import Sysfs
 from dvfsd.service.signals import RealClock
 from dvfsd.sources.catalogue import by_family, catalogue
-from dvfsd.sources.pages import Page
+from dvfsd.sources.fetch import fetch
+from dvfsd.sources.poller import TIMEOUT_S
 
 _PATHS = ("/metrics", "/actuator/prometheus")
 _MOST_PORTS = 8
@@ -43,7 +44,7 @@ def find_pages(sysfs: Sysfs, cgroups: Mapping[str, str], clock: RealClock) -> di
     for key, listener, path, read_at, before in first:
         spec = SourceSpec(_url(listener, path))
         with suppress(SourceError):
-            for entry in catalogue(spec, before, by_family(Page(spec).chunks()), clock.now() - read_at, None):
+            for entry in catalogue(spec, before, _read(spec.location), clock.now() - read_at, None):
                 digest = entry.digest
                 if entry.goal == "latency" and entry.grounded and digest.rate_per_second and digest.has_headroom:
                     assert digest.tail_s
@@ -57,9 +58,14 @@ def _pages(sysfs: Sysfs, cgroup: str) -> Iterator[tuple[Listener, str, dict[str,
     for listener in listeners_of(sysfs, cgroup)[:_MOST_PORTS]:
         for path in _PATHS:
             with suppress(SourceError):
-                if families := by_family(Page(SourceSpec(_url(listener, path))).chunks()):
+                if families := _read(_url(listener, path)):
                     yield listener, path, families
                     break
+
+
+def _read(url: str) -> dict[str, bytes]:
+    # A redirect would let the program choose what root asks for.
+    return by_family(fetch(url, Access(), TIMEOUT_S, follows_redirects=False))
 
 
 def _url(listener: Listener, path: str) -> str:

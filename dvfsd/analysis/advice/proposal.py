@@ -20,9 +20,9 @@ class Proposal(NamedTuple):
     goal: str
     target: str | None
     steer: str
-    room: float  # the factor by which the goal lets its time or its tail grow
+    allowed_stretch: float  # the factor by which the goal lets its time or its tail grow
     evidence: list[str]
-    stated_as: str  # a drop-in, or a pod's annotations
+    snippet: str  # a drop-in, or a pod's annotations
 
 
 def propose(
@@ -30,10 +30,10 @@ def propose(
 ) -> Proposal:
     clock = percent(round(float(profile.cpus_by_clock @ CLOCKS) / profile.cpus, 2))
     evidence = [f"It kept {profile.cpus:.2f} CPUs busy, at {clock} of the top clock."]
-    goal, target, room = "demand", None, 1 + GOALS["demand"].options["tolerance"][1]
+    goal, target, allowed_stretch = "demand", None, 1 + GOALS["demand"].options["tolerance"][1]
     if page:
-        goal, target, room = "latency", target_text(page.target_s), page.target_s / page.p99_s
-        evidence.append(f"Its p99 was {DURATION_S.show(page.p99_s)}. Put the limit that you need.")
+        goal, target, allowed_stretch = "latency", target_text(page.target_s), page.target_s / page.p99_s
+        evidence.append(f"Its p99 was {DURATION_S.show(page.p99_s)}. Replace the target with your own limit.")
     elif not profile.is_job:
         evidence.append(
             "Its load varies, as a service's does. A latency goal would save more, but needs a metrics page."
@@ -41,24 +41,23 @@ def propose(
     elif counters_fault:
         evidence.append(f"It is always busy, but `slowdown` needs a `source` here, since {counters_fault}.")
     else:
-        goal, target, room = "slowdown", f"{100 * _SLOWDOWN:g}%", 1 + _SLOWDOWN
+        goal, target, allowed_stretch = "slowdown", f"{100 * _SLOWDOWN:g}%", 1 + _SLOWDOWN
         evidence.append(f"It is always busy, as a batch job is. It would take up to {percent(_SLOWDOWN)} longer.")
     steer, why = _steer(profile, prospect)
     evidence.append(why)
     if page and not page.listener.is_on_host_network and candidate.kind != "pod":
         evidence.append("The page's address may change when it restarts; use a published port if it has one.")
     if candidate.kind == "pod":
-        return Proposal(goal, target, steer, room, evidence, _annotations(goal, target, page))
+        return Proposal(goal, target, steer, allowed_stretch, evidence, _annotations(goal, target, page))
     keys = {candidate.kind: candidate.name, "goal": goal, "target": target, "steer": steer}
     keys |= {"source": page.url, "metric": page.metric} if page else {}
     lines = (f"{key} = {json.dumps(value, ensure_ascii=False)}" for key, value in keys.items() if value)
-    return Proposal(goal, target, steer, room, evidence, "\n".join(["[[workload]]", *lines]))
+    return Proposal(goal, target, steer, allowed_stretch, evidence, "\n".join(["[[workload]]", *lines]))
 
 
 def _steer(profile: Profile, prospect: Prospect) -> tuple[str, str]:
-    shared = (
-        f"Other programs were on its clocks during {percent(round(1 - profile.alone_in_second, 2))} of its work"
-    )
+    share = percent(round(1 - profile.alone_in_second, 2))
+    shared = f"Other programs shared its CPUs or their clock during {share} of its work"
     if profile.alone_in_second >= _MOSTLY_ALONE:
         return "clocks", f"{shared}, so frequency limits are enough."
     if prospect.means == "clocks":

@@ -43,9 +43,7 @@ def survey(
         candidates = {str(number): each for number, each in enumerate(find_candidates(backend, clock))}
         if not candidates:
             raise DvfsdError("no unit, container or pod was found; check that /sys/fs/cgroup is the host's own")
-        cycle.declare(
-            "advice", [WorkloadConfig(key, cgroup=_literal(each.place.path)) for key, each in candidates.items()]
-        )
+        cycle.declare("advice", [WorkloadConfig(key, cgroup=each.place.path) for key, each in candidates.items()])
         watched_s = _watch(cycle, clock, seconds, on_second)
         if watched_s < SHORTEST_S:
             raise DvfsdError(
@@ -61,20 +59,18 @@ def survey(
         return {"seconds": round(watched_s), **_advice(cycle, busy, pages, counters_fault)}
 
 
-def _literal(path: str) -> str:
-    return "".join(f"[{letter}]" if letter in "*?[" else letter for letter in path)
-
-
 def _watch(cycle: Cycle, clock: RealClock, seconds: float, on_second: Callable[[], None]) -> float:
-    """Returns for how long, which is less if it was interrupted."""
-    began, told_s = clock.now(), 0.0
+    """Returns how many seconds are in the profiles. A signal ends them early, and a hotplug begins them again."""
+    began, told_s, forecaster, lost_s = clock.now(), 0.0, cycle.forecaster, 0.0
     while (watched_s := clock.now() - began) < seconds:
         if not clock.sleep_until(cycle.step(clock.now())):
             break
+        if cycle.forecaster is not forecaster:
+            forecaster, lost_s = cycle.forecaster, watched_s
         while told_s + REVIEW_S <= watched_s:
             told_s += REVIEW_S
             on_second()
-    return watched_s
+    return watched_s - lost_s
 
 
 def _counters_fault(backend: Backend, config: Config, now: float) -> str:
@@ -97,7 +93,11 @@ def _advice(
     for workload in (each for each in cycle.workloads.programs if each.name in busy):
         key, profile = workload.name, forecaster.profiles.of(workload.name)
         proposal = propose(busy[key], profile, prospects[key], pages.get(key), counters_fault)
-        saved.append(forecaster.draws(workload, proposal.goal, proposal.room, proposal.steer != "clocks"))
+        saved.append(
+            forecaster.saved_watts_by_draw(
+                workload, proposal.goal, proposal.allowed_stretch, proposal.steer != "clocks"
+            )
+        )
         share = forecaster.summary(forecaster.work_watts(profile))["ratio"]["value"]
         rows.append(_row(busy[key], proposal) | {"energy_ratio": share, "forecast": forecaster.summary(saved[-1])})
     host = "simulated" if backend.simulated else Sysfs(backend.root).word("proc/sys/kernel/hostname")
@@ -112,4 +112,4 @@ def _advice(
 
 def _row(candidate: Candidate, proposal: Proposal) -> dict[str, Any]:
     names = {"kind": candidate.kind, "name": candidate.name, "family": candidate.family}
-    return names | {key: value for key, value in proposal._asdict().items() if key != "room"}
+    return names | {key: value for key, value in proposal._asdict().items() if key != "allowed_stretch"}

@@ -11,7 +11,7 @@ def own_uncores(own: Workload, everyone: list[Workload]) -> tuple[int, ...]:
     topology, alone = own.host, own.mask.copy()
     follows_a_program = own.place and not own.aim.caps_power
     for other in () if follows_a_program else everyone:
-        if other is not own and (own.aim.caps_power or not other.place):
+        if other is not own and not other.config.dry_run and (own.aim.caps_power or not other.place):
             alone &= ~other.mask
     return tuple(
         package

@@ -23,7 +23,7 @@ def choose(
     places = {each.name: each.place for each in workloads.programs if each.place}
     asking = {each.name: each for each in workloads.programs if each.name in steers}
     obstacles: dict[str, dict[str, str]] = {name: {} for name in asking}
-    overlapping = _overlapping_cgroups(places)
+    overlapping = _overlapping_cgroups({name: p for name, p in places.items() if name not in workloads.shadows})
 
     def still_asking(means: str) -> dict[str, Place]:
         names = [name for name in asking if means in STEERS[steers[name]]]

@@ -88,7 +88,9 @@ class Placement:
     def _want(self, sharing: Sharing, workload: Workload) -> None:
         """A clamp only lowers a speed, so a service that needs more than the governor gives has a floor too."""
         band, open_band = self.bands[workload.name], workload.levels.open_band
-        if workload.place and workload.place.key in self._confinement.clamped:
+        if workload.name in self._workloads.shadows:
+            band = Band(open_band.floor_khz, open_band.floor_khz)
+        elif workload.place and workload.place.key in self._confinement.clamped:
             needs_floor = workload.serves and self._plans[workload.name].speed == 1
             band = Band(band.floor_khz, open_band.ceiling_khz) if needs_floor else open_band
         sharing.want(workload.name, band)
@@ -122,7 +124,11 @@ class Placement:
             if here is not None:
                 on_it: Array = here @ (topology.package_index == topology.packages.index(package))
                 parties = zip([*self._workloads.programs, rest], on_it.tolist(), strict=True)
-                present = [party for party, is_on_it in parties if is_on_it] or present
+                present = [
+                    party
+                    for party, is_on_it in parties
+                    if is_on_it and not (party and party.name in self._workloads.shadows)
+                ] or present
             top_khz = float(topology.uncore_steps_khz[package][-1])
             chosen[package] = max(
                 self._own_uncore_khz(w) if w and package in w.uncores else top_khz for w in present

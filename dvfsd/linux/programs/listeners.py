@@ -27,8 +27,11 @@ def listeners_of(sysfs: Sysfs, cgroup: str) -> list[Listener]:
     """The TCP sockets that its own processes hold. Another user's can be seen only by root."""
     cgroups, found, hosts_network = Cgroups(sysfs), set[Listener](), sysfs.link("proc/self/ns/net")
     lists = (sysfs.read_whole(f"{cgroups.root}/{path}/cgroup.procs") for path in cgroups.within(cgroup))
-    for pid in [pid.decode() for pids in lists for pid in pids.split()][:_MOST_PROCESSES]:
-        if sysfs.read(f"proc/{pid}/comm") in _STAND_INS:
+    pids = [pid.decode() for pids in lists for pid in pids.split()][:_MOST_PROCESSES]
+    for pid in pids:
+        # A network inside its own, as under Docker in Docker, has addresses that mean nothing to the host.
+        is_nested = sysfs.link(f"proc/{pid}/ns/net") != sysfs.link(f"proc/{pids[0]}/ns/net")
+        if is_nested or sysfs.read(f"proc/{pid}/comm") in _STAND_INS:
             continue
         links = {sysfs.link(f"proc/{pid}/fd/{name}") for name in sysfs.names(f"proc/{pid}/fd")}
         is_on_host = sysfs.link(f"proc/{pid}/ns/net") == hosts_network
@@ -44,12 +47,25 @@ def _reached_at(sysfs: Sysfs, pid: str, address: IPv4Address | IPv6Address, *, i
     """Empty if the host cannot reach it, as with the loopback of another network namespace."""
     if is_on_host:
         return str(address) if not address.is_unspecified else "127.0.0.1" if address.version == 4 else "::1"
-    if not address.is_unspecified:
-        return "" if address.is_loopback else str(address)
-    routes = sysfs.read_whole(f"proc/{pid}/net/fib_trie").decode(errors="replace")
-    return next(
-        (own for own in re.findall(r"([\d.]+)\s+/32 host LOCAL", routes) if not own.startswith("127.")), ""
+    own = _local_addresses(sysfs, f"proc/{pid}/net") if address.is_unspecified else [str(address)]
+    # The same address may mean something else to the host: itself, or a machine behind its default route.
+    others = (each for each in own if each not in _local_addresses(sysfs, "proc/net") and _has_route(sysfs, each))
+    return next(others, "")
+
+
+def _local_addresses(sysfs: Sysfs, folder: str) -> list[str]:
+    return re.findall(
+        r"([\d.]+)\s+/32 host LOCAL", sysfs.read_whole(f"{folder}/fib_trie").decode(errors="replace")
     )
+
+
+def _has_route(sysfs: Sysfs, address: str) -> bool:
+    """Whether the host has an IPv4 route to it other than the default one."""
+    if (parsed := ip_address(address)).version != 4 or parsed.is_loopback:
+        return False
+    number = int.from_bytes(parsed.packed, sys.byteorder)
+    rows = (line.split() for line in sysfs.read_whole("proc/net/route").splitlines()[1:])
+    return any((mask := int(row[7], 16)) and number & mask == int(row[1], 16) for row in rows)
 
 
 def _listening(sysfs: Sysfs, folder: str) -> Iterator[tuple[IPv4Address | IPv6Address, int, str]]:

@@ -20,7 +20,7 @@ class Platform:
         # On Grace, ACPI has a meter for each socket and rail, and none of them is the node's.
         acpi = (each for each in hwmon.channels(sysfs, "power") if each.chip == "power_meter")
         self._acpi_path = next((each.path for each in acpi if "Socket" not in each.label), None)
-        self._asking: Background[float] | None = None
+        self._acpi_read: Background[float] | None = None
         self._acpi_watts, self._asked_at, self._read_at = math.nan, -math.inf, math.nan
 
     @property
@@ -37,12 +37,12 @@ class Platform:
         return PlatformEnergy(dram_joules, acpi_joules if acpi_joules > 0 else psys_joules)
 
     def _latest_acpi_watts(self, now: float) -> float:
-        if self._asking and self._asking.done():
-            self._acpi_watts, self._asking = self._asking.result(), None
+        if self._acpi_read and self._acpi_read.done():
+            self._acpi_watts, self._acpi_read = self._acpi_read.result(), None
         if self._acpi_path and not 0 <= now - self._asked_at < _ASK_EVERY_S:
-            if self._asking:
+            if self._acpi_read:
                 return math.nan
-            self._asking, self._asked_at = Background(self._read_acpi_watts), now
+            self._acpi_read, self._asked_at = Background(self._read_acpi_watts), now
         return self._acpi_watts
 
     def _read_acpi_watts(self) -> float:

@@ -10,6 +10,7 @@ import numpy as np
 from dvfsd.core.arrays import Array
 from dvfsd.core.means import STEERS
 from dvfsd.core.readings import NEGLIGIBLE_LOAD
+from dvfsd.core.scheduler import READ_ONLY
 from dvfsd.cycle.means.stage import Prospect
 from dvfsd.cycle.observe.host import Seen
 from dvfsd.cycle.observe.meter import COARSE_S, Meter, Totals
@@ -75,9 +76,9 @@ class Forecaster:
         for name in sorted(due, key=self._renewed_at.__getitem__)[:_RENEWED_AT_ONCE]:
             workload, self._renewed_at[name] = self._watched[name], now
             self._saved_watts.pop(name, None)
-            if room := _room(workload.aim.goal, self._report_of(workload)):
-                self._saved_watts[name] = self.draws(
-                    workload, workload.aim.goal.name, room, self._is_confined(workload)
+            if allowed_stretch := _allowed_stretch(workload.aim.goal, self._report_of(workload)):
+                self._saved_watts[name] = self.saved_watts_by_draw(
+                    workload, workload.aim.goal.name, allowed_stretch, self._is_confined(workload)
                 )
 
     def of_workload(self, name: str) -> dict[str, Any] | None:
@@ -97,8 +98,10 @@ class Forecaster:
             self._host_watts = scale * self._host_watts
         self._power = drawn
 
-    def draws(self, workload: Workload, goal: str, room: float, is_confined: bool) -> Array:
-        """The watts that such a goal would save in each draw. `room` is as in `Intent`."""
+    def saved_watts_by_draw(
+        self, workload: Workload, goal: str, allowed_stretch: float, is_confined: bool
+    ) -> Array:
+        """The watts that such a goal would save in each draw. `allowed_stretch` is as in `Intent`."""
         assert self._power
         profile, host, topology = self.profiles.of(workload.name), self.profiles.of(None), self._topology
         if profile.cpus < NEGLIGIBLE_LOAD:
@@ -107,10 +110,10 @@ class Forecaster:
         servers = max(own_cpus - (host.cpus - profile.cpus) * own_cpus / len(topology.cpus), profile.cpus, 1.0)
         lowest_clock = float((topology.bottom_khz / topology.top_khz)[workload.mask].max())
         bounds_tail = goal in ("latency", "demand")
-        intent = Intent(room, goal == "slowdown", bounds_tail, is_confined, lowest_clock, servers)
+        intent = Intent(allowed_stretch, goal == "slowdown", bounds_tail, is_confined, lowest_clock, servers)
         if goal == "demand" and profile.is_job:
             # Work that never rests may want any speed, so this goal leaves it at the top.
-            intent = intent._replace(room=1.0)
+            intent = intent._replace(allowed_stretch=1.0)
         seed = zlib.crc32(workload.name.encode())
         return saved_watts(profile, intent, self._power, len(topology.cpus) / max(host.cpus, profile.cpus), seed)
 
@@ -130,11 +133,13 @@ class Forecaster:
         return {"watts": _bounds(watts) if self._measured_s else None, "ratio": _bounds(watts / self._host_watts)}
 
     def _is_confined(self, workload: Workload) -> bool:
+        """Whether it would have a clamp or a pool, once dvfsd may write to cgroups."""
         wanted = STEERS[workload.config.steer or self._usual_steer] if workload.place else ()
-        return bool(wanted) and self.prospects_of([workload.name])[workload.name].means in wanted
+        obstacles = self.prospects_of([workload.name])[workload.name].obstacles if wanted else {}
+        return any(obstacles.get(means, READ_ONLY) == READ_ONLY for means in wanted)
 
 
-def _room(goal: GoalSpec, report: Report) -> float | None:
+def _allowed_stretch(goal: GoalSpec, report: Report) -> float | None:
     """As in `Intent`. None if it depends on a measurement that has not been made."""
     if goal.name == "slowdown":
         return 1 + (goal.target or 0.0)

@@ -18,13 +18,13 @@ DRAWS = 200
 _MOST_STALL = 0.8
 # Up to this share of a service's tail is spent waiting for something other than its own CPUs.
 _MOST_OUTSIDE = 0.5
-# A goal uses between these shares of the room that its target gives. It keeps the rest for its own doubt.
-_ROOM_USED = (0.5, 1.0)
+# A goal uses between these shares of the slack that its target gives. It keeps the rest for its own doubt.
+_SLACK_USED = (0.5, 1.0)
 # It gets between these shares of what its ceiling would save, since probes and bursts open the ceiling.
 _TIME_AT_CEILING = (0.65, 1.0)
 # Where a clamp or a pool gives a program its speed, at least this share of its work gets it.
 _LEAST_CONFINED = 0.7
-# It matters only to a queue that is overloaded.
+# The assumed time of one request. It affects only an overloaded queue.
 _TYPICAL_REQUEST_S = 0.005
 # The clock that work at each clock would get under each ceiling, as an index: [ceiling, clock].
 _UNDER_CEILING: Array = np.minimum.outer(np.arange(len(CLOCKS)), np.arange(len(CLOCKS)))
@@ -44,16 +44,18 @@ class PowerDraws(NamedTuple):
 class Intent(NamedTuple):
     """A goal, reduced to how much slower it lets the work be."""
 
-    room: float  # the factor by which a job's time, or a service's tail, may grow
-    is_against_top: bool  # the factor is against the top step, and not against the present clocks
+    allowed_stretch: float  # the factor by which a job's time, or a service's tail, may grow
+    baseline_is_top_clock: bool  # the factor is against the top step, and not against the present clocks
     bounds_tail: bool
     is_confined: bool  # it would have a clamp or a pool
     lowest_clock: float  # the share of the top step below which its CPUs cannot go
     servers: float  # the CPUs that others leave to it
 
 
-def saved_watts(profile: Profile, intent: Intent, power: PowerDraws, idle_cpus_each: float, seed: int) -> Array:
-    """For each draw. `idle_cpus_each` is how many CPUs' idle power falls to each busy CPU."""
+def saved_watts(
+    profile: Profile, intent: Intent, power: PowerDraws, host_cpus_per_busy_cpu: float, seed: int
+) -> Array:
+    """For each draw. A job bears the idle power of `host_cpus_per_busy_cpu` for each CPU that it uses."""
     chance = np.random.default_rng(seed)
     stall = chance.uniform(0, _MOST_STALL, (DRAWS, 1))
     # The time that a unit of work takes at each clock, and the work that is done there each second.
@@ -61,16 +63,19 @@ def saved_watts(profile: Profile, intent: Intent, power: PowerDraws, idle_cpus_e
     work = profile.cpus_by_clock / unit_s
     cpus = np.einsum("dk,dck->dc", work, unit_s[:, _UNDER_CEILING])
     watts = np.einsum("dk,dck->dc", work, (unit_s * power.added_watts)[:, _UNDER_CEILING])
-    stretch = cpus / (work.sum(axis=1, keepdims=True) if intent.is_against_top else cpus[:, -1:])
+    stretch = cpus / (work.sum(axis=1, keepdims=True) if intent.baseline_is_top_clock else cpus[:, -1:])
     cost = watts
     if profile.is_job:
         # A job that takes longer keeps the host awake for longer. It does less each second, and is no busier.
-        cost, watts = watts + idle_cpus_each * power.idle_watts[:, None] * cpus, watts * profile.cpus / cpus
+        cost, watts = (
+            watts + host_cpus_per_busy_cpu * power.idle_watts[:, None] * cpus,
+            watts * profile.cpus / cpus,
+        )
     elif intent.bounds_tail:
         outside = chance.uniform(0, _MOST_OUTSIDE, (DRAWS, 1))
         stretch = outside + (1 - outside) * _tail_stretch(profile, intent, cpus)
-    room = 1 + chance.uniform(*_ROOM_USED, (DRAWS, 1)) * (intent.room - 1)
-    allowed = (stretch <= room) & (intent.lowest_clock <= CLOCKS)
+    most_stretch = 1 + chance.uniform(*_SLACK_USED, (DRAWS, 1)) * (intent.allowed_stretch - 1)
+    allowed = (stretch <= most_stretch) & (intent.lowest_clock <= CLOCKS)
     allowed[:, -1] = True
     chosen = np.where(allowed, cost, np.inf).argmin(axis=1)
     saved: Array = watts[:, -1] - watts[np.arange(DRAWS), chosen]
