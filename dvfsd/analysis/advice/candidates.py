@@ -9,9 +9,9 @@ from dvfsd.core.backend import Backend
 from dvfsd.core.errors import PresenceError
 from dvfsd.core.logs import printable
 from dvfsd.core.program import TOTAL, Name, Place
+from dvfsd.core.timing import Clock
 from dvfsd.linux.programs.runtimes import running_container
 from dvfsd.linux.sysfs import Sysfs
-from dvfsd.service.signals import RealClock
 
 # Each costs a little to follow from CPU to CPU, so a host that has more is first looked at for a moment.
 MOST_WATCHED, _FIRST_LOOK_S = 64, 2.0
@@ -39,7 +39,7 @@ class Candidate(NamedTuple):
         return _POD_SUFFIX.sub("", self.name) if self.kind == "pod" else self.name
 
 
-def find_candidates(backend: Backend, clock: RealClock) -> list[Candidate]:
+def find_candidates(backend: Backend, clock: Clock) -> list[Candidate]:
     """The busiest, if there are too many. `backend` must be open. Raises PresenceError."""
     find = backend.programs.finder()
     found = {place.path: place for name in _NAMES for place in find(name)}
@@ -62,7 +62,7 @@ def _can_be_named(place: Place) -> bool:
     return bool(is_known_kind) and not (_UNSUITABLE.fullmatch(place.label) or Name("cgroup", place.path).is_glob)
 
 
-def _cpu_times_s(backend: Backend, places: list[Place], clock: RealClock) -> Iterator[tuple[Place, float]]:
+def _cpu_times_s(backend: Backend, places: list[Place], clock: Clock) -> Iterator[tuple[Place, float]]:
     with ExitStack() as stack:
         watches = {}
         for place in places:

@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 from dvfsd.core.errors import SourceError
 from dvfsd.core.readings import Access, SourceSpec
+from dvfsd.core.timing import Clock
 from dvfsd.linux.programs.listeners import Listener, listeners_of
 from dvfsd.linux.sysfs import Sysfs
-from dvfsd.service.signals import RealClock
 from dvfsd.sources.catalogue import by_family, catalogue
 from dvfsd.sources.fetch import fetch
 from dvfsd.sources.poller import TIMEOUT_S
@@ -31,7 +31,7 @@ class LatencyPage(NamedTuple):
         return _url(self.listener, self.path)
 
 
-def find_pages(sysfs: Sysfs, cgroups: Mapping[str, str], clock: RealClock) -> dict[str, LatencyPage]:
+def find_pages(sysfs: Sysfs, cgroups: Mapping[str, str], clock: Clock) -> dict[str, LatencyPage]:
     """The best of each program that has one. `cgroups` gives each program's path, by any key."""
     first = [
         (key, listener, path, clock.now(), families)

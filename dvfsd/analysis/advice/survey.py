@@ -15,10 +15,10 @@ from dvfsd.config import Config, WorkloadConfig
 from dvfsd.core.backend import Backend
 from dvfsd.core.errors import DvfsdError, SourceError
 from dvfsd.core.horizons import REVIEW_S
+from dvfsd.core.timing import Clock
 from dvfsd.daemon import Cycle
 from dvfsd.linux.sysfs import Sysfs
 from dvfsd.report.forecast.model import DRAWS
-from dvfsd.service.signals import RealClock
 
 VERSION = 1
 SHORTEST_S = 10.0
@@ -29,7 +29,7 @@ _LEAST_CPUS = 0.05
 def survey(
     backend: Backend,
     config: Config,
-    clock: RealClock,
+    clock: Clock,
     seconds: float,
     *,
     looks_for_pages: bool = False,
@@ -59,7 +59,7 @@ def survey(
         return {"seconds": round(watched_s), **_advice(cycle, busy, pages, counters_fault)}
 
 
-def _watch(cycle: Cycle, clock: RealClock, seconds: float, on_second: Callable[[], None]) -> float:
+def _watch(cycle: Cycle, clock: Clock, seconds: float, on_second: Callable[[], None]) -> float:
     """Returns how many seconds are in the profiles. A signal ends them early, and a hotplug begins them again."""
     began, told_s, forecaster, lost_s = clock.now(), 0.0, cycle.forecaster, 0.0
     while (watched_s := clock.now() - began) < seconds:

@@ -109,8 +109,15 @@ class Forecaster:
         own_cpus = int(workload.cpu_mask.sum())
         servers = max(own_cpus - (host.cpus - profile.cpus) * own_cpus / len(topology.cpus), profile.cpus, 1.0)
         lowest_clock = float((topology.bottom_khz / topology.top_khz)[workload.mask].max())
-        bounds_tail = goal in ("latency", "demand")
-        intent = Intent(allowed_stretch, goal == "slowdown", bounds_tail, is_confined, lowest_clock, servers)
+        intent = Intent(
+            allowed_stretch,
+            baseline_is_top_clock=goal == "slowdown",
+            spares_energy_per_item=goal == "slowdown",
+            bounds_tail=goal in ("latency", "demand"),
+            is_confined=is_confined,
+            lowest_clock=lowest_clock,
+            servers=servers,
+        )
         if goal == "demand" and profile.is_job:
             # Work that never rests may want any speed, so this goal leaves it at the top.
             intent = intent._replace(allowed_stretch=1.0)

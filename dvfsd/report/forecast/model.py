@@ -46,6 +46,7 @@ class Intent(NamedTuple):
 
     allowed_stretch: float  # the factor by which a job's time, or a service's tail, may grow
     baseline_is_top_clock: bool  # the factor is against the top step, and not against the present clocks
+    spares_energy_per_item: bool  # the other goals spare watts
     bounds_tail: bool
     is_confined: bool  # it would have a clamp or a pool
     lowest_clock: float  # the share of the top step below which its CPUs cannot go
@@ -65,12 +66,13 @@ def saved_watts(
     watts = np.einsum("dk,dck->dc", work, (unit_s * power.added_watts)[:, _UNDER_CEILING])
     stretch = cpus / (work.sum(axis=1, keepdims=True) if intent.baseline_is_top_clock else cpus[:, -1:])
     cost = watts
+    if intent.spares_energy_per_item:
+        # Work that takes longer keeps the host awake for longer.
+        cost = watts + host_cpus_per_busy_cpu * power.idle_watts[:, None] * cpus
     if profile.is_job:
-        # A job that takes longer keeps the host awake for longer. It does less each second, and is no busier.
-        cost, watts = (
-            watts + host_cpus_per_busy_cpu * power.idle_watts[:, None] * cpus,
-            watts * profile.cpus / cpus,
-        )
+        # It does less each second, and is no busier.
+        watts = watts * profile.cpus / cpus
+        cost = cost if intent.spares_energy_per_item else watts
     elif intent.bounds_tail:
         outside = chance.uniform(0, _MOST_OUTSIDE, (DRAWS, 1))
         stretch = outside + (1 - outside) * _tail_stretch(profile, intent, cpus)
