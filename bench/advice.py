@@ -27,7 +27,7 @@ from dvfsd_sim.plant import Plant
 from dvfsd_sim.scenario import SHAPES, Cluster, Load, Program, Scenario, load_scenario
 
 # The model was shaped on seeds below this.
-FIRST_UNSEEN_SEED, HOSTS = 2000, 40
+FIRST_UNSEEN_SEED, HOSTS = 3000, 60
 _WATCH_S, _SETTLE_S = 60, 15
 
 

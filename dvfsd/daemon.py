@@ -189,7 +189,7 @@ class Cycle:
         if pace.review:
             self.observer.delivery.review(sample, applier.decision.band, steered=applier.unsteered is None)
         read_meter = pace.review or bool(self.workloads.power_caps) or self.planner.wants_meter(now)
-        masks = [] if pace.idle else self.planner.count_on() + self.caps.count_on()
+        masks = [] if pace.idle else self.planner.count_on() + self.caps.count_on() + self.forecaster.count_on()
         count_on = np.logical_or.reduce(masks) if masks else None
         return self.observer.observe(
             sample, applier.in_force, self._means.speeds, read_meter=read_meter, count_on=count_on

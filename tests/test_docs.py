@@ -5,6 +5,7 @@ import shlex
 import subprocess
 import sys
 import textwrap
+import tomllib
 
 import pytest
 import yaml
@@ -89,6 +90,14 @@ def test_a_new_goal_is_one_file(tree):
             assert (tree.limits()[1], daemon.status()["workloads"][0]["unit"]) == (1_600_000, "ratio")
     finally:
         del GOALS["headroom"]
+
+
+def test_every_package_is_installed():
+    listed = tomllib.loads((REPOSITORY / "pyproject.toml").read_text())["tool"]["setuptools"]["packages"]
+    found = {
+        ".".join(path.parent.relative_to(REPOSITORY).parts) for path in REPOSITORY.glob("dvfsd/**/__init__.py")
+    }
+    assert found <= set(listed)
 
 
 def test_every_alert_is_explained():

@@ -30,6 +30,10 @@ def propose(
 ) -> Proposal:
     clock = percent(round(float(profile.cpus_by_clock @ CLOCKS) / profile.cpus, 2))
     evidence = [f"It kept {profile.cpus:.2f} CPUs busy, at {clock} of the top clock."]
+    if profile.ipc:
+        evidence.append(
+            f"It retired {profile.ipc:.1f} instructions a cycle. The fewer, the less a lower clock slows it."
+        )
     goal, target, allowed_stretch = "demand", None, 1 + GOALS["demand"].options["tolerance"][1]
     if page:
         goal, target, allowed_stretch = "latency", target_text(page.target_s), page.target_s / page.p99_s

@@ -49,8 +49,15 @@ class Forecaster:
         self._topology, self._usual_steer = workloads.topology, usual_steer
         self._watched = {each.name: each for each in workloads.goals if all_are_dry or each.config.dry_run}
         self._saved_watts = {name: each for name, each in self._saved_watts.items() if name in self._watched}
+        self._count_on = (
+            [np.any([each.cpu_mask for each in self._watched.values()], axis=0)] if self._watched else []
+        )
         self._renewed_at = dict.fromkeys(self._watched, -math.inf)
         self.profiles.follow(workloads, list(self._watched.values()))
+
+    def count_on(self) -> list[Array]:
+        """Masks of the CPUs whose hardware counters are wanted."""
+        return self._count_on
 
     def add(self, seen: Seen) -> None:
         if self._watched:

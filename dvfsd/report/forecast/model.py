@@ -16,10 +16,13 @@ from dvfsd.report.forecast.profile import CLOCKS, Profile
 DRAWS = 200
 # The share of the time that ignores the clock runs from 0, for arithmetic, to this, for code that streams memory.
 _MOST_STALL = 0.8
+# Code that never waits for memory retires about this many instructions in a cycle, on a core that can retire four.
+_UNSTALLED_IPC = (1.0, 3.5)
 # Up to this share of a service's tail is spent waiting for something other than its own CPUs.
 _MOST_OUTSIDE = 0.5
 # A goal uses between these shares of the slack that its target gives. It keeps the rest for its own doubt.
-_SLACK_USED = (0.5, 1.0)
+# A tail is far harder to measure than a rate.
+_SLACK_USED_FOR_RATE, _SLACK_USED_FOR_TAIL = (0.8, 1.0), (0.4, 1.0)
 # It gets between these shares of what its ceiling would save, since probes and bursts open the ceiling.
 _TIME_AT_CEILING = (0.65, 1.0)
 # Where a clamp or a pool gives a program its speed, at least this share of its work gets it.
@@ -58,7 +61,7 @@ def saved_watts(
 ) -> Array:
     """For each draw. A job bears the idle power of `host_cpus_per_busy_cpu` for each CPU that it uses."""
     chance = np.random.default_rng(seed)
-    stall = chance.uniform(0, _MOST_STALL, (DRAWS, 1))
+    stall = _stalls(profile.ipc, chance)
     # The time that a unit of work takes at each clock, and the work that is done there each second.
     unit_s = (1 - stall) / CLOCKS + stall
     work = profile.cpus_by_clock / unit_s
@@ -76,7 +79,8 @@ def saved_watts(
     elif intent.bounds_tail:
         outside = chance.uniform(0, _MOST_OUTSIDE, (DRAWS, 1))
         stretch = outside + (1 - outside) * _tail_stretch(profile, intent, cpus)
-    most_stretch = 1 + chance.uniform(*_SLACK_USED, (DRAWS, 1)) * (intent.allowed_stretch - 1)
+    slack_used = _SLACK_USED_FOR_TAIL if intent.bounds_tail else _SLACK_USED_FOR_RATE
+    most_stretch = 1 + chance.uniform(*slack_used, (DRAWS, 1)) * (intent.allowed_stretch - 1)
     allowed = (stretch <= most_stretch) & (intent.lowest_clock <= CLOCKS)
     allowed[:, -1] = True
     chosen = np.where(allowed, cost, np.inf).argmin(axis=1)
@@ -86,6 +90,14 @@ def saved_watts(
         least, most = max(least, _LEAST_CONFINED), 1.0
     saved *= chance.uniform(least, most, DRAWS) * chance.uniform(*_TIME_AT_CEILING, DRAWS)
     return saved
+
+
+def _stalls(ipc: float | None, chance: np.random.Generator) -> Array:
+    """Cycles that wait for memory retire nothing, so a low IPC is a sign of them. Branchy code has one too."""
+    if not ipc:
+        return chance.uniform(0, _MOST_STALL, (DRAWS, 1))
+    least, most = (max(each, ipc) for each in _UNSTALLED_IPC)
+    return np.minimum(1 - ipc / chance.uniform(least, most, (DRAWS, 1)), _MOST_STALL)
 
 
 def _tail_stretch(profile: Profile, intent: Intent, cpus: Array) -> Array:

@@ -7,6 +7,7 @@ import numpy as np
 
 from dvfsd.core.arrays import Array, carried
 from dvfsd.core.horizons import PROMISE_S
+from dvfsd.cycle.observe.counters import Counted
 from dvfsd.cycle.observe.host import Seen
 from dvfsd.cycle.observe.view import own_busy
 from dvfsd.cycle.workload import Workload, Workloads
@@ -18,6 +19,10 @@ _OTHERS_BUSY = 0.02
 # A batch job's use of the CPUs varies by less than this from step to step. A service's varies with its arrivals.
 _JOB_VARIATION, _LEAST_JOB_CPUS = 0.05, 0.5
 
+# A CPU's counters are a workload's if it did the first share of the CPU's work. The second is the least time that
+# gives an IPC.
+_OWN_SHARE, _LEAST_COUNTED_S = 0.85, 1.0
+
 
 class Profile(NamedTuple):
     """Means over the last few minutes."""
@@ -27,6 +32,7 @@ class Profile(NamedTuple):
     # The share of its CPU time in which nobody else was on its clock: in the same step, and in the same second.
     alone_in_step: float
     alone_in_second: float
+    ipc: float | None  # its instructions for each cycle, if it had any CPU to itself while they were counted
 
     @property
     def cpus(self) -> float:
@@ -47,6 +53,8 @@ class Profiles:
     def __init__(self) -> None:
         self._rows: dict[str, int] = {}
         self._by_clock_s: Array = np.zeros((1, len(CLOCKS)))
+        self._instructions, self._cycles, self._counted_s = np.zeros((3, 1))
+        self._counted: Counted | None = None
         self._seconds, self._squares_s, self._alone_in_step_s, self._alone_in_second_s = np.zeros((4, 1))
 
     def follow(self, workloads: Workloads, watched: Sequence[Workload]) -> None:
@@ -54,7 +62,8 @@ class Profiles:
         self._topology, self._watched = workloads.topology, watched
         self._rows = {each.name: row for row, each in enumerate(watched)}
         self._by_clock_s, self._seconds = carried(self._by_clock_s, old), carried(self._seconds, old)
-        self._squares_s = carried(self._squares_s, old)
+        self._squares_s, self._counted_s = carried(self._squares_s, old), carried(self._counted_s, old)
+        self._instructions, self._cycles = carried(self._instructions, old), carried(self._cycles, old)
         self._alone_in_step_s = carried(self._alone_in_step_s, old)
         self._alone_in_second_s = carried(self._alone_in_second_s, old)
         self._begin_second()
@@ -66,6 +75,7 @@ class Profiles:
         nearest = (np.rint(seen.clocks * len(CLOCKS)).astype(int) - 1).clip(0, len(CLOCKS) - 1)
         self._by_clock_s += seconds * shares @ np.eye(len(CLOCKS))[nearest]
         self._seconds += seconds
+        self._add_counts(seen, shares >= _OWN_SHARE * np.maximum(shares[-1], _OTHERS_BUSY))
         self._squares_s += seconds * shares.sum(axis=1) ** 2
         self._alone_in_step_s += seconds * self._alone_cpus(shares)
         self._second_s, self._second_cpu_s = self._second_s + seconds, self._second_cpu_s + seconds * shares
@@ -81,6 +91,9 @@ class Profiles:
             self._squares_s,
             self._alone_in_step_s,
             self._alone_in_second_s,
+            self._instructions,
+            self._cycles,
+            self._counted_s,
         ):
             sums *= keep
         self._begin_second()
@@ -95,7 +108,20 @@ class Profiles:
         seconds, cpu_s = self._seconds[row] + 1e-9, self._by_clock_s[row].sum() + 1e-9
         variance = max(self._squares_s[row] / seconds - (cpu_s / seconds) ** 2, 0.0)
         alone = (min(float(sums[row] / cpu_s), 1.0) for sums in (self._alone_in_step_s, self._alone_in_second_s))
-        return Profile(self._by_clock_s[row] / seconds, float(np.sqrt(variance)), *alone)
+        ipc = (
+            float(self._instructions[row] / self._cycles[row])
+            if self._counted_s[row] >= _LEAST_COUNTED_S
+            else None
+        )
+        return Profile(self._by_clock_s[row] / seconds, float(np.sqrt(variance)), next(alone), next(alone), ipc)
+
+    def _add_counts(self, seen: Seen, is_own: Array) -> None:
+        before, self._counted = self._counted, seen.counted
+        if before and before.read_at != seen.counted.read_at:
+            read_s = seen.counted.read_s - before.read_s
+            self._instructions += is_own @ (seen.counted.instructions - before.instructions)
+            self._cycles += is_own @ (1e3 * self._topology.per_cpu(seen.sample.khz) * read_s)
+            self._counted_s += is_own @ read_s
 
     def _alone_cpus(self, shares: Array) -> Array:
         topology = self._topology
