@@ -117,6 +117,10 @@ class Demand(Service):
             return wake._replace(check_every_s=self.interval_s / 2, most_busy=_BURST_BUSY)
         return wake
 
+    def _draining_level(self) -> int:
+        """After a whole step of saturation the host would be at its top, and the promise is against the host."""
+        return self.levels.top.core if self.load.is_saturated else 0
+
     def expected_load(self) -> float:
         if self._in_burst:
             return 1.0
