@@ -39,7 +39,8 @@ def test_a_workload_in_a_dry_run_is_left_alone_beside_one_that_is_live(tmp_path)
         assert host.ceilings_khz()[0] == TOP_KHZ > host.ceilings_khz()[2]
     dry, live = status["workloads"]
     assert "dry run" in dry["reason"] and live["forecast"] is None
-    assert 0 < dry["forecast"]["watts"]["low"] < dry["forecast"]["watts"]["high"] < 10
+    # At half its clock, the program would draw 2.4 W in place of 10 W.
+    assert 0 < dry["forecast"]["watts"]["low"] < 7.6 < dry["forecast"]["watts"]["high"] < 12
     assert "a model's estimate" in screen(status)
     page = render(status | {"steps": 1, "step_seconds": 0})
     assert b'dvfsd_workload_forecast_saving_watts{bound="low",goal="throughput",workload="tri"}' in page
