@@ -3,7 +3,6 @@
 import socket
 from collections.abc import Callable
 from contextlib import closing
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -37,8 +36,9 @@ def survey(
 ) -> dict[str, Any]:
     """What `dvfsd advise --json` prints. Of `config`, only the sensors and the power tables are used."""
     assert backend.dry_run
-    config = Config(config.origin, power=config.power, counters=config.counters, sensors=config.sensors)
-    config = replace(config, has_default=False)
+    config = Config(
+        config.origin, power=config.power, counters=config.counters, sensors=config.sensors, has_default=False
+    )
     with Cycle(config, backend) as cycle:
         candidates = {str(number): each for number, each in enumerate(find_candidates(backend, clock))}
         if not candidates:

@@ -14,7 +14,7 @@ from dvfsd.cycle.workload import Workload
 from dvfsd.goals import Rates
 
 # A CPU's counters are a workload's if it did this much of the CPU's work.
-_OWN_SHARE = 0.85
+OWN_SHARE = 0.85
 
 
 def own_busy(workload: Workload, seen: Seen) -> Array:
@@ -97,7 +97,7 @@ class Instructions:
         rounding_s = ROUNDING_S if self._is_program else 0.0
         own_s = np.minimum(own_s, busy_s + rounding_s)
         worked = self._cpu_mask & (own_s >= LEAST_COUNTED_BUSY * seconds)
-        sound = worked & (own_s + rounding_s / 2 >= _OWN_SHARE * busy_s) & (read_s + read_s > busy_s)
+        sound = worked & (own_s + rounding_s / 2 >= OWN_SHARE * busy_s) & (read_s + read_s > busy_s)
         per_s = np.divide(1.0, read_s, out=np.zeros(len(read_s)), where=sound)
         by_cpu = (counted.instructions - last.instructions) * per_s
         # The work that was read stands for the rest, such as a thread's last moments on the CPU that it left.

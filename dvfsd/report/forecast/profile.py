@@ -9,7 +9,7 @@ from dvfsd.core.arrays import Array, carried
 from dvfsd.core.horizons import PROMISE_S
 from dvfsd.cycle.observe.counters import Counted
 from dvfsd.cycle.observe.host import Seen
-from dvfsd.cycle.observe.view import own_busy
+from dvfsd.cycle.observe.view import OWN_SHARE, own_busy
 from dvfsd.cycle.workload import Workload, Workloads
 
 # Clocks are counted at the nearest of these shares of the top step.
@@ -18,10 +18,8 @@ CLOCKS: Array = np.linspace(0.0, 1.0, 41)[1:]
 _OTHERS_BUSY = 0.02
 # A batch job's use of the CPUs varies by less than this from step to step. A service's varies with its arrivals.
 _JOB_VARIATION, _LEAST_JOB_CPUS = 0.05, 0.5
-
-# A CPU's counters are a workload's if it did the first share of the CPU's work. The second is the least time that
-# gives an IPC.
-_OWN_SHARE, _LEAST_COUNTED_S = 0.85, 1.0
+# The least counted time that gives an IPC.
+_LEAST_COUNTED_S = 1.0
 
 
 class Profile(NamedTuple):
@@ -75,7 +73,7 @@ class Profiles:
         nearest = (np.rint(seen.clocks * len(CLOCKS)).astype(int) - 1).clip(0, len(CLOCKS) - 1)
         self._by_clock_s += seconds * shares @ np.eye(len(CLOCKS))[nearest]
         self._seconds += seconds
-        self._add_counts(seen, shares >= _OWN_SHARE * np.maximum(shares[-1], _OTHERS_BUSY))
+        self._add_counts(seen, shares >= OWN_SHARE * np.maximum(shares[-1], _OTHERS_BUSY))
         self._squares_s += seconds * shares.sum(axis=1) ** 2
         self._alone_in_step_s += seconds * self._alone_cpus(shares)
         self._second_s, self._second_cpu_s = self._second_s + seconds, self._second_cpu_s + seconds * shares
